@@ -1,0 +1,25 @@
+// Package archive is the archive database: its tables, applying changes to them, and purging them.
+package archive
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/migrations"
+)
+
+// Open connects to an archive database and brings its bookkeeping schema up to date.
+func Open(ctx context.Context, url string, connections int32) (*pgxpool.Pool, error) {
+	pool, err := pg.Pool(url, connections, nil)
+	if err != nil {
+		return nil, fmt.Errorf("archive: %w", err)
+	}
+	if err := migrations.Apply(ctx, pool.Config().ConnConfig); err != nil {
+		pool.Close()
+		return nil, err
+	}
+	return pool, nil
+}

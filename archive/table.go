@@ -1,0 +1,67 @@
+package archive
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/pg"
+)
+
+// Table is a mirrored table as the archive records it.
+//
+// Its live table has the columns of Shape, and a unique index on the key. Its cold table is
+// partitioned by _stow_archived_at, is indexed on the key and on the age column, and has before them:
+//
+//	_stow_id          bigint       unique in the table, growing
+//	_stow_state       text         archived or deleted
+//	_stow_archived_at timestamptz
+//	_stow_lsn         bigint       the source commit that took the row; a family shares it
+//	_stow_hidden      boolean      true once the row is live again; readers must skip it
+type Table struct {
+	ID     int32
+	Source string
+	Name   model.TableName
+	// PolicyName is how its policy spells it, which differs from Name after a rename.
+	PolicyName string
+	ViewName   model.TableName
+	Shape      model.Shape
+	State      model.TableState
+	Reason     string
+	// CopiedTo is the last key of an unfinished first copy.
+	CopiedTo []string
+	// Rewound is set from when the source went back in time until the table is reconciled.
+	Rewound bool
+	// AgeColumn is the column, if any, on which the cold table is indexed by age.
+	AgeColumn string
+	// Links are the foreign keys of the family that this table's policy heads.
+	Links []model.Link
+}
+
+// Live names the mirror of what the source holds now, ready for SQL.
+func (t Table) Live() string { return fmt.Sprintf("pgstow_data.live_%d", t.ID) }
+
+// Cold names the rows that have left the source, ready for SQL.
+func (t Table) Cold() string { return fmt.Sprintf("pgstow_data.cold_%d", t.ID) }
+
+// View names the view over both, ready for SQL.
+func (t Table) View() string { return pg.Table(t.ViewName) }
+
+// Tables lists a source's tables, or those of every source when source is empty.
+func Tables(ctx context.Context, db pg.Querier, source string) ([]Table, error) {
+	rows, _ := db.Query(ctx, `
+		SELECT id, source, schema_name, table_name, policy_name, view_schema, view_table,
+		       shape, state, reason, copied_to, rewound, age_column, links
+		FROM pgstow.mirrors WHERE $1 IN ('', source) ORDER BY id`, source)
+	tables, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (t Table, err error) {
+		err = row.Scan(&t.ID, &t.Source, &t.Name.Schema, &t.Name.Name, &t.PolicyName, &t.ViewName.Schema, &t.ViewName.Name,
+			&t.Shape, &t.State, &t.Reason, &t.CopiedTo, &t.Rewound, &t.AgeColumn, &t.Links)
+		return t, err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("list the archive's tables: %w", err)
+	}
+	return tables, nil
+}
