@@ -1,0 +1,52 @@
+package pgserver
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+)
+
+// Clone starts a copy of the server as it is now, like one restored from a backup: it has the same
+// system identifier and no replication slots. The original restarts, because the fetched binaries
+// have no pg_basebackup.
+func (s *Server) Clone(ctx context.Context) (*Server, error) {
+	return create(ctx, s.Binaries, s.password, func(clone *Server) error { return s.copyTo(ctx, clone) })
+}
+
+// Standby is a clone that streams from the server, under the application name "standby".
+func (s *Server) Standby(ctx context.Context, settings Settings) (*Server, error) {
+	return create(ctx, s.Binaries, s.password, func(standby *Server) error {
+		if err := s.copyTo(ctx, standby); err != nil {
+			return err
+		}
+		return errors.Join(
+			standby.Configure(Settings{"primary_conninfo": s.URL("postgres") + "&application_name=standby", "wal_retrieve_retry_interval": "100ms"}),
+			standby.Configure(settings),
+			writeServerFile(filepath.Join(standby.DataDir(), "standby.signal"), ""),
+		)
+	})
+}
+
+// Promote makes a standby a primary, on a new timeline.
+func (s *Server) Promote(ctx context.Context) error {
+	done, err := s.Query(ctx, "postgres", "SELECT pg_promote(true, 180)")
+	if err == nil && done != "t" {
+		return errors.New("the standby was not promoted in time")
+	}
+	return err
+}
+
+func (s *Server) copyTo(ctx context.Context, clone *Server) error {
+	if err := s.Stop(); err != nil {
+		return err
+	}
+	if err := errors.Join(s.run(ctx, "cp", "-Rp", s.DataDir(), clone.DataDir()), s.Start(ctx)); err != nil {
+		return err
+	}
+	slots, err := filepath.Glob(filepath.Join(clone.DataDir(), "pg_replslot", "*"))
+	for _, slot := range slots {
+		err = errors.Join(err, os.RemoveAll(slot))
+	}
+	return err
+}
