@@ -1,0 +1,54 @@
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
+LDFLAGS := -s -w -X main.version=$(VERSION)
+TOOLS   ?= $(HOME)/.cache/pgstow/tools
+LINT    := $(TOOLS)/golangci-lint-v2.15.0
+
+# Tests that build the binary are invisible to Go's test cache, hence -count=1.
+TEST   := go test -count=1 -timeout 15m
+PKGS   ?= ./...
+ENGINE := ./replication/... ./archive/... ./retention/... ./internal/worker/... ./internal/preflight/...
+
+.PHONY: help build test test-engine test-matrix test-rules lint demo bench chaos model clean
+
+help: ## list the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+build: ## build bin/pgstow
+	go build -ldflags '$(LDFLAGS)' -o bin/pgstow ./cmd/pgstow
+
+demo: build ## run pgstow between two throwaway servers, until Ctrl-C
+	@bin/pgstow demo $(ARGS)
+
+test: ## run the tests, against real PostgreSQL servers (PKGS=./api/... narrows them)
+	$(TEST) $(PKGS)
+
+test-engine: ## run the tests that depend on the PostgreSQL version (PGSTOW_TEST_PG chooses it)
+	$(TEST) $(ENGINE)
+
+test-matrix: ## run all tests on PostgreSQL 14 to 18, and the engine's on both mixed pairs
+	for version in 14 15 16 17 18; do echo "PostgreSQL $$version"; PGSTOW_TEST_PG=$$version $(TEST) $(PKGS) || exit; done
+	PGSTOW_TEST_SOURCE_PG=14 PGSTOW_TEST_ARCHIVE_PG=18 $(TEST) $(ENGINE)
+	PGSTOW_TEST_SOURCE_PG=18 PGSTOW_TEST_ARCHIVE_PG=14 $(TEST) $(ENGINE)
+
+test-rules: ## check the Prometheus alert rules (needs promtool)
+	promtool check rules --lint-fatal deploy/prometheus/alerts.yml
+	promtool test rules deploy/prometheus/alerts_test.yml
+
+lint: $(LINT) ## run golangci-lint, which includes go vet and the formatters' checks
+	$(LINT) run $(PKGS)
+
+$(LINT):
+	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+	mv $(TOOLS)/golangci-lint $@
+
+bench: build ## compare pgstow with its peers (ARGS=-help lists the options)
+	go run ./bench -pgstow bin/pgstow $(ARGS)
+
+chaos: ## inject faults into a cluster under load, then account for every row
+	go run ./chaos $(ARGS)
+
+model: ## check the protocol's model (needs spin)
+	model/check
+
+clean: ## remove what was built
+	rm -rf bin dist
