@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"time"
 
 	"github.com/pgstow/pgstow/internal/pgserver"
@@ -45,8 +46,8 @@ func (l *lab) try(ctx context.Context, side Side) (Sample, error) {
 		t.Source, t.Archive = t.database(l.source, "template0"), t.database(l.archive, "template0")
 		side.Run(t)
 	})
-	for i := len(t.cleanups) - 1; i >= 0; i-- {
-		apart(t.cleanups[i])
+	for _, cleanup := range slices.Backward(t.cleanups) {
+		apart(cleanup)
 	}
 	if err := errors.Join(t.err, scratch.Close()); err != nil {
 		return nil, err
