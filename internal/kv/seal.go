@@ -16,7 +16,7 @@ type Sealed []byte
 // Key seals secrets. It is random text, and is kept beside the log, never in it.
 type Key string
 
-var errWrongKey = errors.New("a stored secret cannot be decrypted: seal.key in data_dir is missing, or belongs to another store")
+var errWrongKey = errors.New("a stored secret cannot be decrypted: raft/seal.key in data_dir is missing, or belongs to another store")
 
 // NewKey makes a random key.
 func NewKey() Key { return Key(rand.Text() + rand.Text()) }

@@ -1,0 +1,114 @@
+package raftstore
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/model"
+)
+
+const (
+	tick = 250 * time.Millisecond
+	// rollTimeout is how long one roll call waits; a node silent for deadAfter loses its sources.
+	rollTimeout = time.Second
+	deadAfter   = 2500 * time.Millisecond
+	// closeEnough is how many entries a new node may lag and still be given its vote.
+	closeEnough = 16
+)
+
+// tend is the node's background work: getting into a cluster, and the leader's duties.
+func (s *Store) tend(ctx context.Context) {
+	defer close(s.stopped)
+	var leader raft.ServerID
+	heard := map[string]time.Time{}
+	for ctx.Err() == nil {
+		leader = s.noteLeader(leader)
+		if s.port != nil {
+			s.report(ctx, "this node is not in its cluster yet", s.settle(ctx))
+		}
+		if s.raft.State() == raft.Leader {
+			s.report(ctx, "the leader could not finish its round", s.lead(ctx, heard))
+		} else {
+			clear(heard)
+		}
+		_ = pause(ctx, tick) // The loop's condition sees the end.
+	}
+}
+
+func (s *Store) report(ctx context.Context, message string, err error) {
+	if err != nil && ctx.Err() == nil {
+		s.warnOnce(message, err)
+	}
+}
+
+func (s *Store) noteLeader(before raft.ServerID) raft.ServerID {
+	_, leader := s.raft.LeaderWithID()
+	if leader != "" {
+		s.ledAt.Store(new(time.Now()))
+	}
+	switch node, _ := s.member(string(leader)); {
+	case leader == before || s.port == nil:
+	case leader == "":
+		s.log.Warn("the cluster has no leader; nothing is removed or purged until it has")
+	default:
+		s.warned.Clear()
+		s.log.Info("the cluster has a leader", "address", node.Address, "this_node", node.ID == s.ID())
+	}
+	return leader
+}
+
+// lead calls the roll, promotes the nodes that have caught up, and tells Options.Lead who is up.
+// A node that this leader has not heard from yet gets the benefit of the doubt.
+func (s *Store) lead(ctx context.Context, heard map[string]time.Time) error {
+	started, applied := time.Now(), s.raft.AppliedIndex()
+	rollCtx, cancel := context.WithTimeout(ctx, rollTimeout)
+	defer cancel()
+	roll := s.rollCall(rollCtx, true)
+	var up []model.Node
+	var errs []error
+	for _, node := range roll {
+		if _, known := heard[node.ID]; !known || node.Reachable {
+			heard[node.ID] = started
+		}
+		if node.said.Leaving {
+			heard[node.ID] = time.Time{}
+		}
+		if node.Voter && (node.Reachable && !node.said.Leaving || time.Since(heard[node.ID]) < deadAfter) {
+			up = append(up, node.Node)
+		}
+		if !node.Voter && node.Reachable && node.said.Applied > 0 && node.said.Applied+closeEnough >= applied {
+			errs = append(errs, s.promote(node.Node))
+		}
+	}
+	if s.raft.State() != raft.Leader {
+		return nil
+	}
+	errs = append(errs, s.Update(ctx, func(tx *kv.Tx) error { return recordNames(tx, roll) }))
+	if s.options.Lead != nil {
+		errs = append(errs, s.options.Lead(ctx, s, up))
+	}
+	return errors.Join(errs...)
+}
+
+func (s *Store) promote(node model.Node) error {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	if _, still := s.member(node.ID); !still {
+		return nil
+	}
+	s.log.Info("a node has caught up and now votes", "node", node.Name)
+	return s.raft.AddVoter(raft.ServerID(node.ID), raft.ServerAddress(node.Address), 0, callTimeout).Error()
+}
+
+func recordNames(tx *kv.Tx, roll []attendance) error {
+	for _, node := range roll {
+		if node.Reachable {
+			names.Put(tx, node.ID, node.Name)
+		}
+	}
+	return nil
+}
