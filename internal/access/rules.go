@@ -29,6 +29,9 @@ const (
 	Alert = "alert"
 )
 
+// StateField is the one field of a rule that is not a column of the source.
+const StateField = "_stow_state"
+
 // Rows is the part of one table that a caller may read. Its zero value is the whole table.
 type Rows struct {
 	// Allow holds groups; a row must meet some rule of every group.
@@ -72,7 +75,7 @@ func (c *compiler) anyOf(rules []Rule, missing string) string {
 	for _, rule := range rules {
 		if column, ok := c.shape.Column(rule.Field); ok {
 			terms = append(terms, c.test(rule, column))
-		} else if rule.Field == "_stow_state" {
+		} else if rule.Field == StateField {
 			terms = append(terms, c.test(rule, model.Column{Name: rule.Field, Type: "text"}))
 		} else {
 			terms = append(terms, missing)

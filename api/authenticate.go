@@ -1,0 +1,111 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/pgstow/pgstow/internal/accounts"
+	"github.com/pgstow/pgstow/internal/kv"
+)
+
+const forgedNote = "forged_token"
+
+// authenticate reads the store, and finds in it who the caller is and what they may do now.
+// A request that lasts calls it again.
+func (s *Server) authenticate(ctx context.Context, c *call) (err error) {
+	if c.catalog, err = s.current(ctx); err != nil {
+		return err
+	}
+	scheme, token, _ := strings.Cut(c.request.Header.Get("Authorization"), " ")
+	if !strings.EqualFold(scheme, "Bearer") {
+		return refusal(http.StatusUnauthorized, "send a token as Authorization: Bearer TOKEN; POST /api/v1/auth/login gives one")
+	}
+	caller, err := s.identify(ctx, c, token)
+	if err != nil {
+		return err
+	}
+	c.User, c.login, c.Rights = caller.User, caller.Login, c.catalog.rightsOf(caller.User)
+	return nil
+}
+
+func (s *Server) identify(ctx context.Context, c *call, token string) (caller accounts.Caller, err error) {
+	if token = strings.TrimSpace(token); s.provider.Issued(token) {
+		caller, err = s.external(ctx, c.catalog, token)
+	} else {
+		caller, err = accounts.Authenticate(c.catalog.state, token)
+	}
+	if errors.Is(err, accounts.ErrBadToken) {
+		c.note(forgedNote, "true")
+	}
+	return caller, err
+}
+
+// external keeps an account for each subject of the identity provider, so that it can own exports
+// and be deactivated like any other.
+func (s *Server) external(ctx context.Context, c *catalog, token string) (accounts.Caller, error) {
+	identity, err := s.provider.Verify(ctx, token)
+	if err != nil {
+		return accounts.Caller{}, err
+	}
+	user, current := identity.Account(c.state)
+	if !current {
+		known, err := s.known(ctx, c)
+		if err != nil {
+			return accounts.Caller{}, err
+		}
+		roles := []string{}
+		for _, claimed := range identity.Roles {
+			if role, err := known.Normalize(claimed); err == nil { // The others are for other applications.
+				roles = append(roles, role)
+			}
+		}
+		err = s.store.Update(ctx, func(tx *kv.Tx) (err error) {
+			user, err = identity.Store(tx, roles)
+			return err
+		})
+		if err != nil {
+			return accounts.Caller{}, err
+		}
+	}
+	if !user.Active {
+		return accounts.Caller{}, accounts.ErrExpired
+	}
+	return accounts.Caller{User: user, Expires: &identity.ExpiresAt}, nil
+}
+
+// foundAdmin makes the first admin as soon as there is a quorum.
+func (s *Server) foundAdmin(ctx context.Context) {
+	for {
+		path, err := accounts.FoundAdmin(ctx, s.store, s.options.AdminPassword, s.options.DataDir)
+		if err == nil {
+			if path != "" {
+				s.log.Info("made the first admin; change its password, then delete the file", "username", accounts.AdminName, "password_file", path)
+			}
+			close(s.founded)
+			return
+		}
+		if !errors.Is(err, kv.ErrNoQuorum) && ctx.Err() == nil {
+			s.log.Error("could not make the first admin", "error", err)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(500 * time.Millisecond):
+		}
+	}
+}
+
+// awaitAdmin keeps a login that comes just after the first start from counting as a wrong password.
+func (s *Server) awaitAdmin(ctx context.Context) error {
+	select {
+	case <-s.founded:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(10 * time.Second):
+		return unavailable("the first admin is not made yet: the cluster needs a quorum")
+	}
+}

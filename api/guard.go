@@ -1,0 +1,143 @@
+package api
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/pgstow/pgstow/internal/access"
+	"github.com/pgstow/pgstow/internal/audit"
+)
+
+const (
+	maxBodyBytes   = 256 << 10
+	maxURLBytes    = 32 << 10
+	bodyTimeout    = 30 * time.Second
+	requestTimeout = time.Minute
+)
+
+// guard stands before every route: it admits the request or refuses it, and records the outcome.
+func (s *Server) guard(o op, c *call, next http.HandlerFunc) {
+	c.action, c.target = o.id, strings.TrimPrefix(c.request.URL.Path, prefix)
+	c.writer.Header().Set("Cache-Control", "no-store")
+	if !o.stream {
+		ctx, cancel := context.WithTimeout(c.request.Context(), requestTimeout)
+		defer cancel()
+		c.request = c.request.WithContext(ctx)
+	}
+	defer s.record(o, c)
+	if err := s.admit(o, c); err != nil {
+		p := s.explain(c, err)
+		c.note("error", p.Detail)
+		p.write(c.writer)
+		return
+	}
+	if key := c.request.Header.Get("Idempotency-Key"); key != "" && o.method == http.MethodPost && !o.repeatable {
+		s.once(c, key, next)
+		return
+	}
+	next(c.writer, c.request)
+}
+
+func (s *Server) admit(o op, c *call) error {
+	if o.need == public && o.method == http.MethodGet {
+		return nil // Probes and documents cost nothing, and must answer when all else is refused.
+	}
+	var stranger error
+	if o.need == public {
+		c.catalog, stranger = s.current(c.request.Context())
+	} else {
+		stranger = s.authenticate(c.request.Context(), c)
+	}
+	if err := cmp.Or(s.limits.admit(c), stranger); err != nil {
+		return err
+	}
+	switch {
+	case o.need == admin && !c.Rights.Can(access.Administer, access.System):
+		return denied("only an admin may do this")
+	case o.need == scraper && !c.Rights.Can(access.Scrape, access.System):
+		return denied("this needs the metrics role")
+	}
+	return cmp.Or(checkURL(c.request.URL), readBody(c))
+}
+
+// checkURL refuses, once for all routes, the text that PostgreSQL cannot hold.
+func checkURL(u *url.URL) error {
+	if len(u.Path)+len(u.RawQuery) > maxURLBytes {
+		return refusal(http.StatusRequestURITooLong, "the URL is longer than 32 KiB: use fewer or shorter filters")
+	}
+	if !storable(u.Path) {
+		return invalid("path", "it holds a NUL character, or is not UTF-8")
+	}
+	query, err := url.ParseQuery(strings.ReplaceAll(u.RawQuery, ";", "%3B"))
+	if err != nil {
+		return refusal(http.StatusBadRequest, "the query string cannot be read: write % as %25")
+	}
+	for name, values := range query {
+		if !storable(name + " " + strings.Join(values, " ")) {
+			return invalid(name, "it holds a NUL character, or is not UTF-8")
+		}
+	}
+	u.RawQuery = strings.ReplaceAll(u.RawQuery, ";", "%3B") // Else net/url drops the filter that holds one.
+	return nil
+}
+
+func storable(text string) bool { return utf8.ValidString(text) && !strings.ContainsRune(text, 0) }
+
+func readBody(c *call) error {
+	r := c.request
+	if r.ContentLength == 0 {
+		return nil
+	}
+	tooLarge := refusal(http.StatusRequestEntityTooLarge, "the body is larger than 256 KiB")
+	if r.ContentLength > maxBodyBytes {
+		return tooLarge
+	}
+	body, err := io.ReadAll(io.LimitReader(r.Body, maxBodyBytes+1))
+	switch {
+	case len(body) > maxBodyBytes:
+		return tooLarge
+	case err != nil:
+		return refusal(http.StatusBadRequest, "the body did not arrive whole within 30 seconds")
+	case bytes.Contains(bytes.ReplaceAll(body, []byte(`\\`), nil), []byte(`\u0000`)):
+		return invalid("body", "it holds a NUL character")
+	}
+	c.body = bytes.TrimPrefix(body, []byte("\uFEFF"))
+	r.Body = io.NopCloser(bytes.NewReader(c.body))
+	r.Header.Set("Content-Type", "application/json") // Nothing else is spoken, whatever curl -d claims.
+	return nil
+}
+
+// record writes the audit entry, and counts a denial toward a lockout.
+func (s *Server) record(o op, c *call) {
+	status, outcome := c.writer.status, audit.OK
+	switch {
+	case status == http.StatusTooManyRequests:
+		return // The alert that began the lockout speaks for these, so a flood cannot fill the archive.
+	case status == http.StatusUnauthorized || status == http.StatusForbidden || c.detail[hiddenNote] != "":
+		outcome = audit.Denied
+		s.limits.denied(c)
+	case o.method == http.MethodGet && !o.audited:
+		return
+	case status >= http.StatusBadRequest || status == 0:
+		outcome = audit.Failed
+	}
+	s.audit.Record(audit.Entry{
+		Actor: cmp.Or(c.User.Username, c.actor), Address: c.address, RequestID: c.id,
+		Action: c.action, Target: c.target, Outcome: outcome, Status: status, Detail: c.detail,
+	})
+}
+
+const hiddenNote = "hidden"
+
+// hidden answers for a thing outside the caller's rights just as if it did not exist, and audits a denial.
+func hidden(c *call, absent error) error {
+	c.note(hiddenNote, "true")
+	return absent
+}

@@ -1,0 +1,131 @@
+// Package api serves pgstow's REST API and its console.
+package api
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"reflect"
+	"sync/atomic"
+	"time"
+
+	"github.com/danielgtaylor/huma/v2"
+	"github.com/danielgtaylor/huma/v2/adapters/humachi"
+	"github.com/go-chi/chi/v5"
+
+	"github.com/pgstow/pgstow/internal/accounts"
+	"github.com/pgstow/pgstow/internal/alerts"
+	"github.com/pgstow/pgstow/internal/archives"
+	"github.com/pgstow/pgstow/internal/audit"
+	"github.com/pgstow/pgstow/internal/config"
+	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/model"
+)
+
+// Options are what a Server depends on. Metrics and Observe may be nil.
+type Options struct {
+	Config config.Server
+	Store  kv.Store
+	// Alerts is the hub that the workers raise theirs on. The caller runs it.
+	Alerts *alerts.Hub
+	Log    *slog.Logger
+	// AdminPassword is the first admin's. If it is empty, a random one is written in DataDir.
+	AdminPassword, DataDir string
+	Version                string
+	// Cluster describes the nodes, and the sources that each owns.
+	Cluster func(context.Context) (model.Cluster, error)
+	// Ready says why this node should get no traffic, or nil.
+	Ready func() error
+	// Metrics serves /metrics to those who may read it.
+	Metrics http.Handler
+	// Observe is told of every request, by its route's pattern.
+	Observe func(method, route string, status int, took time.Duration)
+}
+
+// Server is one node's API.
+type Server struct {
+	options     Options
+	store       kv.Store
+	log         *slog.Logger
+	router      *chi.Mux
+	huma        huma.API
+	certificate *certificate
+	proxies     []netip.Prefix
+	limits      *limits
+	provider    *accounts.Provider
+	archives    *archives.Set
+	audit       *audit.Log
+
+	catalog atomic.Pointer[catalog]
+	caches  caches
+	// founded is closed once the first admin exists, and stopping when the server begins to stop.
+	founded, stopping chan struct{}
+	// userDeleted hooks run before an account is deleted, and stop that if they fail.
+	userDeleted []func(context.Context, accounts.User) error
+}
+
+// New makes a server. It reaches no database until it serves.
+func New(options Options) (*Server, error) {
+	options.Config = options.Config.WithDefaults("")
+	settings := options.Config
+	s := &Server{
+		options: options, store: options.Store, log: options.Log, router: chi.NewRouter(),
+		limits:   newLimits(settings.RateLimit, options.Alerts),
+		provider: &accounts.Provider{Issuer: settings.OIDC.Issuer, Audience: settings.OIDC.Audience, RolesClaim: settings.OIDC.RolesClaim},
+		founded:  make(chan struct{}), stopping: make(chan struct{}),
+	}
+	s.archives = archives.New(s.archiveURL)
+	s.audit = audit.New(s.archives, s.log)
+	var err error
+	if s.proxies, err = settings.RateLimit.Proxies(); err != nil {
+		return nil, err
+	}
+	if settings.TLS.CertFile != "" {
+		s.certificate = &certificate{files: settings.TLS, log: s.log}
+		if err := s.certificate.load(); err != nil {
+			return nil, err
+		}
+	}
+	s.router.Use(s.front)
+	s.huma = humachi.New(s.router, describe(options.Version))
+	s.routes()
+	return s, s.docsRoutes()
+}
+
+func (s *Server) routes() {
+	s.authRoutes()
+	s.meRoutes()
+	s.tokenRoutes()
+	s.userRoutes()
+	s.roleRoutes()
+	s.serviceRoutes()
+	s.auditRoutes()
+	s.alertRoutes()
+	s.systemRoutes()
+	s.router.Handle("/api/*", http.HandlerFunc(s.noRoute))
+	s.router.NotFound(s.noRoute)
+	s.router.MethodNotAllowed(s.noRoute)
+}
+
+// background lists the jobs that run for as long as the server does.
+func (s *Server) background() []func(context.Context) {
+	return []func(context.Context){
+		s.foundAdmin,
+		s.audit.Run,
+		s.every(time.Hour, "prune logins and tokens", s.prune),
+	}
+}
+
+func describe(version string) huma.Config {
+	c := huma.DefaultConfig("pgstow API", cmp.Or(version, "dev"))
+	c.Info.Description = "Send a token from POST /api/v1/auth/login as Authorization: Bearer TOKEN. Errors are RFC 9457 problem documents. " +
+		"POST honours Idempotency-Key; PUT, PATCH and DELETE honour If-Match."
+	c.OpenAPIPath, c.DocsPath, c.SchemasPath, c.CreateHooks = "", "", "", nil // huma's own page loads scripts from elsewhere.
+	c.Transformers = []huma.Transformer{withoutValues}
+	c.Components.SecuritySchemes = map[string]*huma.SecurityScheme{"bearer": {Type: "http", Scheme: "bearer"}}
+	c.Components.Schemas = huma.NewMapRegistry("#/components/schemas/", schemaName)
+	c.Components.Schemas.RegisterTypeAlias(reflect.TypeFor[model.Children](), reflect.TypeFor[childrenSchema]())
+	return c
+}
