@@ -6,8 +6,8 @@ CREATE TABLE pgstow.exports (
     -- The owner's id, which a later account of the same name does not inherit.
     owner_id    text NOT NULL,
     owner       text NOT NULL,
-    source      text NOT NULL,
-    table_id    integer NOT NULL REFERENCES pgstow.mirrors,
+    -- As source.schema.table. Its rows may be in another archive database.
+    table_name  text NOT NULL,
     format      text NOT NULL,
     filter      text NOT NULL,
     -- The owner's row rules when it was asked for.

@@ -13,7 +13,9 @@ CREATE TABLE pgstow.tier_files (
     -- The same for each row group, with its place in the file and its checksum.
     groups   jsonb NOT NULL,
     footer   jsonb NOT NULL,
-    added_at timestamptz NOT NULL DEFAULT now()
+    added_at timestamptz NOT NULL DEFAULT now(),
+    -- Set once the store's own copy of the manifest lists it.
+    published boolean NOT NULL DEFAULT false
 );
 CREATE INDEX ON pgstow.tier_files (table_id);
 

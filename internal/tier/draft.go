@@ -1,0 +1,133 @@
+package tier
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgstow/pgstow/internal/columnar"
+	"github.com/pgstow/pgstow/internal/objectstore"
+)
+
+// digest stands for a collection of rows, in any order.
+type digest struct {
+	rows int64
+	sum  [4]uint64
+}
+
+// digester adds rows to a digest.
+type digester struct {
+	digest
+	spelled []byte
+}
+
+func (d *digester) add(row columnar.Row) error {
+	d.spelled = d.spelled[:0]
+	for _, value := range row {
+		length := uint64(len(value)) + 1
+		if value == nil {
+			length = 0
+		}
+		d.spelled = append(binary.AppendUvarint(d.spelled, length), value...)
+	}
+	hash := sha256.Sum256(d.spelled)
+	for i := range d.sum {
+		d.sum[i] += binary.LittleEndian.Uint64(hash[8*i:])
+	}
+	d.rows++
+	return nil
+}
+
+// draft is a file on its way to the store. It is written to local disk first, so that the statement
+// that feeds it never waits for the store.
+type draft struct {
+	*columnar.Writer
+	spool *os.File
+	// carried stands for the rows taken over from the file that this one replaces.
+	carried digester
+}
+
+func newDraft(d columnar.Description) (*draft, error) {
+	spool, err := os.CreateTemp("", "pgstow-tier-")
+	if err != nil {
+		return nil, fmt.Errorf("tiering needs a temporary folder that it can write (set TMPDIR): %w", err)
+	}
+	_ = os.Remove(spool.Name()) // Where the system allows this, not even a crash leaves the file behind.
+	return &draft{Writer: columnar.NewWriter(spool, d), spool: spool}, nil
+}
+
+func (d *draft) discard() {
+	_ = d.spool.Close()
+	_ = os.Remove(d.spool.Name())
+}
+
+// carry takes over the rows of a file, except those at the places given for each group.
+func (d *draft) carry(old *Reader, except map[int][]int32) error {
+	for group := range old.file.Groups {
+		if err := old.Load(group); err != nil {
+			return err
+		}
+		skip := except[group]
+		err := old.Each(func(place int, row columnar.Row) error {
+			if len(skip) > 0 && int(skip[0]) == place {
+				skip = skip[1:]
+				return nil
+			}
+			return errors.Join(d.carried.add(row), d.Write(row))
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// upload stores a draft in a folder and reads it back. The digest is of the rows that came back.
+func (k Keeper) upload(ctx context.Context, d *draft, folder string) (file, digest, error) {
+	summary, err := d.Close()
+	if err != nil {
+		return file{}, digest{}, err
+	}
+	store, err := objectstore.Open(k.Store)
+	if err != nil {
+		return file{}, digest{}, err
+	}
+	f := file{folder + strings.ToLower(rand.Text()) + ".parquet", summary}
+	err = k.Write(ctx, func(tx pgx.Tx) error {
+		_, err := tx.Exec(ctx, `INSERT INTO pgstow.tier_leftovers (path, table_id, doomed) VALUES ($1, $2, false)`, f.Path, k.Table.ID)
+		return err
+	})
+	if err == nil {
+		err = store.Put(ctx, f.Path, io.NewSectionReader(d.spool, 0, f.Bytes))
+	}
+	if err != nil {
+		return file{}, digest{}, err
+	}
+	stored, err := k.readBack(ctx, store, f)
+	return f, stored, err
+}
+
+// readBack fetches and decodes every byte of a file.
+func (f Files) readBack(ctx context.Context, store objectstore.Store, entry file) (digest, error) {
+	r, err := f.open(entry, func(offset, length int64) ([]byte, error) {
+		if offset+length == entry.Bytes {
+			length++ // Other readers look for the footer at the end, so nothing may follow it.
+		}
+		return store.Get(ctx, entry.Path, offset, length)
+	})
+	var d digester
+	for group := 0; group < len(entry.Groups) && err == nil; group++ {
+		if err = r.Load(group); err == nil {
+			err = r.Each(func(_ int, row columnar.Row) error { return d.add(row) })
+		}
+	}
+	return d.digest, err
+}

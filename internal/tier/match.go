@@ -1,0 +1,176 @@
+package tier
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgstow/pgstow/archive"
+	"github.com/pgstow/pgstow/internal/columnar"
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/pg"
+)
+
+// Match is the tiered rows of a table that meet a condition, which may be any SQL over its columns.
+type Match struct {
+	Files
+	Table archive.Table
+	Where model.Condition
+}
+
+// mentioned lists the columns that the condition may refer to, and perhaps some more.
+func (m Match) mentioned() []model.Column {
+	sql := strings.ToLower(m.Where.SQL)
+	whole := strings.Contains(sql, strings.ToLower(m.Table.Name.Name)) || strings.Contains(sql, `u&"`)
+	return slices.DeleteFunc(storedColumns(m.Table), func(c model.Column) bool {
+		return !whole && c.ID != RowID.ID && !strings.Contains(sql, strings.ToLower(strings.ReplaceAll(c.Name, `"`, `""`)))
+	})
+}
+
+// possible reports whether a row within the bounds might meet sql, which is the condition or its
+// opposite. It asks the planner, which plans no scan where it can prove that the two contradict
+// each other. Whatever it cannot prove counts as possible.
+func (m Match) possible(ctx context.Context, bounds columnar.Bounds, sql string) (bool, error) {
+	columns, terms := m.mentioned(), []string{"(" + sql + "\n)"}
+	for _, c := range columns {
+		if bound, known := bounds[columnar.BoundKey(c.ID, c.OID)]; known && columnar.Ordered(c.OID) {
+			terms = append(terms, within(c, bound))
+		}
+	}
+	explain := fmt.Sprintf(`EXPLAIN (FORMAT JSON, COSTS off) SELECT FROM json_to_recordset('[]') AS %s(%s) WHERE %s`, pg.Ident(m.Table.Name.Name),
+		pg.Join(columns, func(c model.Column) string { return pg.Ident(c.Name) + " " + c.Type }), strings.Join(terms, " AND "))
+	var plans []struct {
+		Plan struct {
+			Filter string `json:"One-Time Filter"`
+		}
+	}
+	err := pgx.BeginFunc(ctx, m.DB, func(tx pgx.Tx) error {
+		if _, err := tx.Exec(ctx, `SET LOCAL constraint_exclusion = on; SET LOCAL transaction_read_only = on`); err != nil {
+			return err
+		}
+		return tx.QueryRow(ctx, explain, Args(m.Where.Args)...).Scan(&plans)
+	})
+	if err != nil {
+		return false, fmt.Errorf("apply the condition to tiered rows: %w", err)
+	}
+	return len(plans) != 1 || plans[0].Plan.Filter != "false", nil
+}
+
+func within(c model.Column, bound columnar.Bound) string {
+	name := pg.Ident(c.Name)
+	if bound.Min == nil || bound.Max == nil {
+		return name + " IS NULL"
+	}
+	between := fmt.Sprintf("%s BETWEEN %s::%s AND %s::%[3]s", name, pg.Literal(*bound.Min), c.Type, pg.Literal(*bound.Max))
+	if bound.Nulls {
+		return "(" + between + " OR " + name + " IS NULL)"
+	}
+	return between
+}
+
+// hits lists, for each row group of a file, the places of the rows that match.
+type hits struct {
+	places map[int][]int32
+	rows   int64
+}
+
+// find opens a file only if it may have matching rows, and then only the groups that may. It calls
+// visit, if set, for each group that has some, while that group is loaded.
+func (m Match) find(ctx context.Context, f file, visit func(*Reader, []int32) error) (hits, error) {
+	found := hits{places: map[int][]int32{}}
+	if may, err := m.possible(ctx, f.Bounds, m.Where.SQL); !may {
+		return found, err
+	}
+	r, err := m.Open(ctx, f.Path)
+	if err != nil {
+		return found, err
+	}
+	for i := range r.file.Groups {
+		places, err := m.findInGroup(ctx, r, i)
+		if err == nil && len(places) > 0 && visit != nil {
+			err = visit(r, places)
+		}
+		if err != nil {
+			return found, err
+		}
+		found.places[i], found.rows = places, found.rows+int64(len(places))
+	}
+	return found, nil
+}
+
+func (m Match) findInGroup(ctx context.Context, r *Reader, group int) ([]int32, error) {
+	if may, err := m.possible(ctx, r.file.Groups[group].Bounds, m.Where.SQL); !may {
+		return nil, err
+	}
+	if err := r.Load(group); err != nil {
+		return nil, err
+	}
+	columns := m.mentioned()
+	values, err := r.Read(ctx, columns)
+	if err != nil {
+		return nil, err
+	}
+	relation, args := Relation(columns, values, m.Where.Args)
+	rows, _ := m.DB.Query(ctx, fmt.Sprintf("SELECT %s::int FROM %s %s WHERE (%s\n) ORDER BY 1", Place, relation, pg.Ident(m.Table.Name.Name), m.Where.SQL), args...)
+	return pgx.CollectRows(rows, pgx.RowTo[int32])
+}
+
+// whole reports whether the manifest alone proves that every row of a file matches.
+func (m Match) whole(ctx context.Context, f file) (bool, error) {
+	others, err := m.possible(ctx, f.Bounds, "("+m.Where.SQL+"\n) IS NOT TRUE")
+	return !others && err == nil, err
+}
+
+// Count counts the matching rows.
+func (m Match) Count(ctx context.Context) (int64, error) {
+	files, err := listFiles(ctx, m.DB, m.Table.ID)
+	var count int64
+	for i := 0; i < len(files) && err == nil; i++ {
+		var all bool
+		found := hits{rows: files[i].Rows}
+		if all, err = m.whole(ctx, files[i]); err == nil && !all {
+			found, err = m.find(ctx, files[i], nil)
+		}
+		count += found.rows
+	}
+	return count, err
+}
+
+// Listing is a table's files at one moment.
+type Listing struct{ files []file }
+
+// List reads the manifest. Called in the snapshot that reads the cold table, it misses and repeats no row.
+func List(ctx context.Context, db pg.Querier, table int32) (Listing, error) {
+	files, err := listFiles(ctx, db, table)
+	return Listing{files}, err
+}
+
+// CopyInto inserts columns of the matching rows into a table, and leaves the files as they are.
+func (m Match) CopyInto(ctx context.Context, listing Listing, target string, columns []model.Column) error {
+	for _, f := range listing.files {
+		if _, err := m.find(ctx, f, func(r *Reader, places []int32) error { return r.insert(ctx, m.DB, target, columns, places) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// insert copies some rows of the loaded group into a table.
+func (r *Reader) insert(ctx context.Context, db pg.Querier, target string, columns []model.Column, places []int32) error {
+	values, err := r.Read(ctx, columns)
+	if err != nil {
+		return err
+	}
+	for i, all := range values {
+		values[i] = make([][]byte, len(places))
+		for row, place := range places {
+			values[i][row] = all[place]
+		}
+	}
+	relation, args := Relation(columns, values, nil)
+	_, err = db.Exec(ctx, fmt.Sprintf(`INSERT INTO %s (%s) SELECT %[2]s FROM %s t`, target, pg.Names("", columns), relation), args...)
+	return err
+}

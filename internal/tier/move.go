@@ -1,0 +1,168 @@
+package tier
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/pg"
+)
+
+const (
+	// A file ends with the first step that takes it past fileBytes.
+	fileBytes = 128 << 20
+	// A day's file under smallBytes is written again with that day's next rows, so that frequent runs leave few files.
+	smallBytes = 16 << 20
+	// One statement reads this many pages, less the share of the table that is in TOAST.
+	stepPages = 2048
+)
+
+// stretch is a range of pages in one cold partition, and of them the rows archived within one UTC day.
+type stretch struct {
+	From, Until time.Time
+	First, End  int64
+	Step        int64
+}
+
+// movable is the rows that may be tiered. One that a restore is bringing back must be there to be hidden.
+const movable = `_stow_archived_at >= $1 AND _stow_archived_at < $2 AND NOT _stow_hidden
+	AND _stow_id NOT IN (SELECT row_id FROM pgstow.restoring WHERE table_id = $3)`
+
+const inStretch = movable + ` AND ctid >= $4::tid AND ctid < $5::tid`
+
+func (s stretch) args(table int32) []any {
+	return []any{s.From, s.Until, table, fmt.Sprintf("(%d,0)", s.First), fmt.Sprintf("(%d,0)", s.End)}
+}
+
+// Move takes the rows archived before the cutoff from the cold table to the store.
+func (k Keeper) Move(ctx context.Context, cutoff time.Time) error {
+	return k.settled(ctx, func() error {
+		stretches, err := k.plan(ctx, cutoff)
+		for _, s := range stretches {
+			for s.First < s.End && err == nil {
+				s.First, err = k.moveFile(ctx, s)
+			}
+		}
+		return err
+	})
+}
+
+// Due counts the rows that Move would take.
+func (k Keeper) Due(ctx context.Context, cutoff time.Time) (rows int64, err error) {
+	err = k.DB.QueryRow(ctx, `SELECT count(*) FROM `+k.Table.Cold()+` WHERE `+movable, "-infinity", cutoff, k.Table.ID).Scan(&rows)
+	return rows, err
+}
+
+// plan finds where each day's rows lie. The cold table has no index on time, but is written in its order.
+func (k Keeper) plan(ctx context.Context, cutoff time.Time) ([]stretch, error) {
+	rows, _ := k.DB.Query(ctx, `
+		SELECT min(_stow_archived_at), max(_stow_archived_at) + interval '1 microsecond',
+		       (min(ctid)::text::point)[0]::bigint, (max(ctid)::text::point)[0]::bigint + 1,
+		       greatest(1, $4 * pg_relation_size(tableoid) / pg_table_size(tableoid))
+		FROM `+k.Table.Cold()+` WHERE `+movable+`
+		GROUP BY tableoid, _stow_archived_at::date ORDER BY 1`, "-infinity", cutoff, k.Table.ID, stepPages)
+	stretches, err := pgx.CollectRows(rows, pgx.RowToStructByPos[stretch])
+	if err != nil {
+		return nil, fmt.Errorf("find the rows to tier: %w", err)
+	}
+	return stretches, nil
+}
+
+// moveFile moves the first pages of a stretch into one file, and returns the page after them.
+func (k Keeper) moveFile(ctx context.Context, s stretch) (int64, error) {
+	if err := k.Permit(ctx); err != nil {
+		return 0, err
+	}
+	folder := k.folder() + "stow_date=" + s.From.UTC().Format(time.DateOnly) + "/"
+	d, replaces, err := k.continued(ctx, folder)
+	if err != nil {
+		return 0, err
+	}
+	defer d.discard()
+	if s.End, err = k.fill(ctx, d, s); err != nil {
+		return 0, err
+	}
+	if d.Rows() == d.carried.rows {
+		return s.End, nil
+	}
+	f, stored, err := k.upload(ctx, d, folder)
+	if err != nil {
+		return 0, err
+	}
+	err = k.swap(ctx, replaces, &f, func(tx pgx.Tx) error { return k.takeFromCold(ctx, tx, s, d.carried, stored) })
+	if err == nil {
+		k.Done(stored.rows - d.carried.rows)
+	}
+	return s.End, err
+}
+
+// continued begins a draft, with the rows of the folder's small file if it has one of today's columns.
+func (k Keeper) continued(ctx context.Context, folder string) (d *draft, replaces string, err error) {
+	description := describe(k.Table)
+	var small string
+	err = k.DB.QueryRow(ctx, `
+		SELECT path FROM pgstow.tier_files WHERE table_id = $1 AND starts_with(path, $2) AND bytes < $3
+		ORDER BY added_at DESC LIMIT 1`, k.Table.ID, folder, smallBytes).Scan(&small)
+	var old *Reader
+	if err == nil {
+		old, err = k.Open(ctx, small)
+	}
+	if err != nil && !errors.Is(err, pgx.ErrNoRows) {
+		return nil, "", err
+	}
+	if old != nil && slices.Equal(old.Columns, description.Columns) {
+		description.Replaces = small
+	}
+	if d, err = newDraft(description); err != nil || description.Replaces == "" {
+		return d, "", err
+	}
+	if err := d.carry(old, nil); err != nil {
+		d.discard()
+		return nil, "", err
+	}
+	return d, small, nil
+}
+
+// fill reads a stretch, step by step, until the draft is large enough. It returns the next page.
+func (k Keeper) fill(ctx context.Context, d *draft, s stretch) (int64, error) {
+	read := `SELECT ` + pg.Names("", storedColumns(k.Table)) + ` FROM ` + k.Table.Cold() + ` WHERE ` + inStretch
+	step := s
+	for ; step.First < s.End && d.Size() < fileBytes; step.First = step.End {
+		step.End = min(step.First+s.Step, s.End)
+		if err := EachRow(ctx, k.DB, read, step.args(k.Table.ID), d.Write); err != nil {
+			return 0, fmt.Errorf("read the rows to tier: %w", err)
+		}
+	}
+	return step.First, nil
+}
+
+// takeFromCold deletes a stretch's rows, and fails unless they, with those carried, are exactly what the store gave back.
+func (k Keeper) takeFromCold(ctx context.Context, tx pgx.Tx, s stretch, carried digester, stored digest) error {
+	columns, deleted := storedColumns(k.Table), carried
+	err := EachRow(ctx, tx, `DELETE FROM `+k.Table.Cold()+` WHERE `+inStretch+` RETURNING `+pg.Names("", columns), s.args(k.Table.ID), deleted.add)
+	if err != nil {
+		return fmt.Errorf("delete the tiered rows from the archive: %w", err)
+	}
+	var unsaved bool // The table may have gained a column since it was described.
+	err = tx.QueryRow(ctx, `
+		SELECT EXISTS (SELECT FROM pg_attribute WHERE attrelid = $1::regclass AND attnum > 0 AND NOT attisdropped
+		               AND attname <> '_stow_hidden' AND attname <> ALL ($2::text[]))`,
+		k.Table.Cold(), pg.Each(columns, func(c model.Column) string { return c.Name })).Scan(&unsaved)
+	if err != nil {
+		return err
+	}
+	if unsaved || deleted.digest != stored {
+		return errDiffers
+	}
+	_, err = tx.Exec(ctx, `UPDATE pgstow.partitions SET departed = departed + $3 WHERE table_id = $1 AND starts <= $2 AND $2 < ends`,
+		k.Table.ID, s.From, deleted.rows-carried.rows)
+	return err
+}
+
+var errDiffers = errors.New("the file read back from the object store differs from the rows that it should hold, which stay where they are; " +
+	"if the table changed meanwhile, the next run will succeed")

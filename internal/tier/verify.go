@@ -1,0 +1,78 @@
+package tier
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgstow/pgstow/internal/columnar"
+	"github.com/pgstow/pgstow/internal/objectstore"
+)
+
+const maxNotes = 20
+
+// Report is what a check of a table's files found.
+type Report struct {
+	// Sound counts the rows of intact files, and Lost those of missing or damaged ones.
+	Sound, Lost int64
+	Notes       []string
+}
+
+func (r *Report) note(format string, args ...any) {
+	if len(r.Notes) < maxNotes {
+		r.Notes = append(r.Notes, fmt.Sprintf(format, args...))
+	}
+}
+
+// Verify reads every file of the table and checks it against the manifest. It changes nothing.
+func (k Keeper) Verify(ctx context.Context) (Report, error) {
+	var report Report
+	files, err := listFiles(ctx, k.DB, k.Table.ID)
+	if err != nil || len(files) == 0 {
+		return report, err
+	}
+	store, err := objectstore.Open(k.Store)
+	if err != nil {
+		return report, err
+	}
+	for _, listed := range files {
+		f, err := findFile(ctx, k.DB, listed.Path)
+		if err == nil {
+			_, err = k.readBack(ctx, store, f)
+		}
+		switch {
+		case err == nil:
+			report.Sound += f.Rows
+		case errors.Is(err, objectstore.ErrMissing), errors.Is(err, columnar.ErrDamaged):
+			report.Lost += f.Rows
+			report.note("%v; put back a copy with SHA-256 %s", err, f.SHA256)
+		default:
+			return report, err
+		}
+	}
+	return report, k.noteStrangers(ctx, store, &report)
+}
+
+// noteStrangers names the files that other readers would count as the table's, though the archive does not know them.
+func (k Keeper) noteStrangers(ctx context.Context, store objectstore.Store, report *Report) error {
+	stored, err := store.List(ctx, k.folder())
+	if err != nil {
+		return err
+	}
+	rows, _ := k.DB.Query(ctx, `
+		SELECT unnest($1::text[]) EXCEPT SELECT path FROM pgstow.tier_files EXCEPT SELECT path FROM pgstow.tier_leftovers ORDER BY 1`,
+		slices.Collect(maps.Keys(stored)))
+	strangers, err := pgx.CollectRows(rows, pgx.RowTo[string])
+	for _, key := range strangers {
+		if !strings.HasPrefix(path.Base(key), ".") {
+			report.note("%s is not in the manifest, so pgstow neither reads nor deletes it", key)
+		}
+	}
+	return err
+}
