@@ -23,6 +23,8 @@ type catalog struct {
 	policies []registry.Policy
 	// home is the URL of the archive that keeps what belongs to no source.
 	home string
+	// objectStore is nil when none is configured.
+	objectStore *model.ObjectStore
 }
 
 // current reads the store: as of now with a quorum, else as this node last saw it.
@@ -47,7 +49,7 @@ func newCatalog(state *kv.State) (*catalog, error) {
 	policies, err3 := registry.Policies(state, "")
 	defaults, err4 := registry.GetDefaults(state)
 	c := &catalog{
-		state: state, policies: policies, home: defaults.Archive,
+		state: state, policies: policies, home: defaults.Archive, objectStore: defaults.ObjectStore,
 		sources: map[string]model.Source{}, services: map[string]string{}, roles: map[string]access.Role{},
 	}
 	for _, source := range sources {

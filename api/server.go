@@ -62,6 +62,8 @@ type Server struct {
 	caches  caches
 	// founded is closed once the first admin exists, and stopping when the server begins to stop.
 	founded, stopping chan struct{}
+	// exportQueued wakes a maker of exports.
+	exportQueued chan struct{}
 	// userDeleted hooks run before an account is deleted, and stop that if they fail.
 	userDeleted []func(context.Context, accounts.User) error
 }
@@ -74,7 +76,7 @@ func New(options Options) (*Server, error) {
 		options: options, store: options.Store, log: options.Log, router: chi.NewRouter(),
 		limits:   newLimits(settings.RateLimit, options.Alerts),
 		provider: &accounts.Provider{Issuer: settings.OIDC.Issuer, Audience: settings.OIDC.Audience, RolesClaim: settings.OIDC.RolesClaim},
-		founded:  make(chan struct{}), stopping: make(chan struct{}),
+		founded:  make(chan struct{}), stopping: make(chan struct{}), exportQueued: make(chan struct{}, 1),
 	}
 	s.archives = archives.New(s.archiveURL)
 	s.audit = audit.New(s.archives, s.log)
@@ -101,6 +103,8 @@ func (s *Server) routes() {
 	s.userRoutes()
 	s.roleRoutes()
 	s.serviceRoutes()
+	s.archiveRoutes()
+	s.exportRoutes()
 	s.auditRoutes()
 	s.alertRoutes()
 	s.systemRoutes()
@@ -114,6 +118,7 @@ func (s *Server) background() []func(context.Context) {
 	return []func(context.Context){
 		s.foundAdmin,
 		s.audit.Run,
+		s.makeExports, s.makeExports, // Two, so that a long export does not hold up all others.
 		s.every(time.Hour, "prune logins and tokens", s.prune),
 	}
 }

@@ -19,6 +19,8 @@ CREATE TABLE pgstow.exports (
     attempt     integer NOT NULL DEFAULT 0,
     beat_at     timestamptz,
     rows        bigint NOT NULL DEFAULT 0,
+    -- Set if a row is under one of the owner's alert rules.
+    alerting    boolean NOT NULL DEFAULT false,
     length      bigint NOT NULL DEFAULT 0,
     sha256      text NOT NULL DEFAULT '',
     created_at  timestamptz NOT NULL DEFAULT now(),
