@@ -86,4 +86,6 @@ func (r *chunkReader) ReadAt(p []byte, offset int64) (n int, err error) {
 	return n, nil
 }
 
-func (r *chunkReader) holds(at int64) bool { return r.starts <= at && at < r.starts+int64(len(r.chunk)) }
+func (r *chunkReader) holds(at int64) bool {
+	return r.starts <= at && at < r.starts+int64(len(r.chunk))
+}

@@ -41,7 +41,9 @@ func (q Query) gather(ctx context.Context, conn *pgx.Conn, store *model.ObjectSt
 	var listing tier.Listing
 	columns, where := including(q.Columns, q.judged()...), s.wanted(q)+" AND "+q.follows(&s, 0)
 	err := q.inSnapshot(ctx, conn, func(tx pgx.Tx) (err error) {
-		parts := pg.Each(q.relations(), func(from string) string { return "SELECT " + pg.Names("", columns) + " FROM " + from + " WHERE " + where })
+		parts := pg.Each(q.relations(), func(from string) string {
+			return "SELECT " + pg.Names("", columns) + " FROM " + from + " WHERE " + where
+		})
 		if _, err := tx.Exec(ctx, "CREATE TABLE "+gathered+" AS "+strings.Join(parts, " UNION ALL "), tier.Args(s.args)...); err != nil {
 			return err
 		}

@@ -119,7 +119,9 @@ func (q Query) readSpan(ctx context.Context, tx pgx.Tx, span span, l *leaders) e
 	var s statement
 	first := fmt.Sprintf(" ORDER BY %s LIMIT %d", q.orderBy(), l.room-len(l.rows))
 	columns, where := pg.Names("", q.fetched())+", "+s.alerting(q)+" AS _stow_alert", s.wanted(q)+" AND "+span(&s)
-	parts := pg.Each(q.relations(), func(from string) string { return "(SELECT " + columns + " FROM " + from + " WHERE " + where + first + ")" })
+	parts := pg.Each(q.relations(), func(from string) string {
+		return "(SELECT " + columns + " FROM " + from + " WHERE " + where + first + ")"
+	})
 	return tier.EachRow(ctx, tx, "SELECT * FROM ("+strings.Join(parts, " UNION ALL ")+") t"+first, tier.Args(s.args), func(row columnar.Row) error {
 		if last := len(row) - 1; !l.full() {
 			l.add(found{cloneRow(row[:last]), string(row[last]) == "t"})
