@@ -111,8 +111,8 @@ const Witnesses = kv.Table[model.Witness]("witness")
 // Defaults are what all sources share.
 type Defaults struct {
 	// Archive reaches the archive of each source that has none of its own.
-	Archive     string
-	ObjectStore *model.ObjectStore
+	Archive     string             `json:"archive,omitempty"`
+	ObjectStore *model.ObjectStore `json:"object_store,omitempty"`
 }
 
 type defaultsRecord struct {

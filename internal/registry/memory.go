@@ -1,0 +1,92 @@
+package registry
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"maps"
+
+	"github.com/pgstow/pgstow/internal/kv"
+)
+
+// said holds a digest of each value that a file gave, by the path of its block and its key.
+type said map[string]map[string]string
+
+// saidBy is keyed by node id. The empty key holds the latest change that any node's file made.
+const saidBy = kv.Table[said]("file_said")
+
+// memory decides which keys of a file are news. Each node has its own file, and an edit reaches them
+// one by one. So a key is news only if it differs both from what this node's file said before and
+// from the last change by any file: an old file undoes no newer one, and no edit is applied twice.
+type memory struct {
+	own, shared said
+	digest      func(string) string
+}
+
+func recall(tx *kv.Tx, node string, alone bool) (*memory, error) {
+	own, err1 := saidBy.Lookup(tx, node)
+	shared, err2 := saidBy.Lookup(tx, "")
+	if own == nil && alone { // A restored store: its one node stands for those that fed it.
+		own, err1 = saidBy.Lookup(tx, "")
+	}
+	m := &memory{said{}, said{}, tx.Digest}
+	maps.Copy(m.own, own)
+	maps.Copy(m.shared, shared)
+	return m, cmp.Or(err1, err2)
+}
+
+func (m *memory) save(tx *kv.Tx, node string) {
+	saidBy.Put(tx, node, m.own)
+	saidBy.Put(tx, "", m.shared)
+}
+
+func (s said) set(path, key, digest string) (changed bool) {
+	if s[path][key] == digest {
+		return false
+	}
+	if s[path] == nil {
+		s[path] = map[string]string{}
+	}
+	if s[path][key] = digest; digest == "" {
+		delete(s[path], key)
+	}
+	return true
+}
+
+// note records a key's value, and reports whether it is news.
+func (m *memory) note(path, key string, value json.RawMessage) bool {
+	digest := m.digest(string(value))
+	return m.own.set(path, key, digest) && m.shared.set(path, key, digest)
+}
+
+// forget records that a key is gone, and reports whether that is news.
+func (m *memory) forget(path, key string) bool {
+	return m.own.set(path, key, "") && m.shared.set(path, key, "")
+}
+
+// changes records a block, and returns its keys that are news; those that are gone, as null.
+func (m *memory) changes(path string, block keys) keys {
+	news := keys{}
+	for key := range m.own[path] {
+		if block[key] == nil && m.forget(path, key) {
+			news[key] = null
+		}
+	}
+	for key, value := range block {
+		if m.note(path, key, value) {
+			news[key] = value
+		}
+	}
+	return news
+}
+
+// stops is changes for just a policy's pause and hold, when they are switched on.
+func (m *memory) stops(path string, block keys) keys {
+	news := keys{}
+	for _, key := range []string{"paused", "hold"} {
+		if bytes.Equal(block[key], yes) && m.note(path, key, yes) {
+			news[key] = yes
+		}
+	}
+	return news
+}
