@@ -2,7 +2,7 @@ version: "2"
 
 run:
   allow-parallel-runners: true
-  build-tags: [browser, examples]
+  build-tags: [browser]
 
 linters:
   default: standard

@@ -2,13 +2,16 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unkn
 LDFLAGS := -s -w -X main.version=$(VERSION)
 TOOLS   ?= $(HOME)/.cache/pgstow/tools
 LINT    := $(TOOLS)/golangci-lint-v2.15.0
+NFPM    := $(TOOLS)/nfpm-v2.48.0
+
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
 
 # Tests that build the binary are invisible to Go's test cache, hence -count=1.
 TEST   := go test -count=1 -timeout 15m
 PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/worker/... ./internal/preflight/...
 
-.PHONY: help build test test-engine test-matrix test-rules lint demo bench chaos model clean
+.PHONY: help build test test-engine test-matrix test-console test-rules lint demo bench chaos model dist clean
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -30,6 +33,10 @@ test-matrix: ## run all tests on PostgreSQL 14 to 18, and the engine's on both m
 	PGSTOW_TEST_SOURCE_PG=14 PGSTOW_TEST_ARCHIVE_PG=18 $(TEST) $(ENGINE)
 	PGSTOW_TEST_SOURCE_PG=18 PGSTOW_TEST_ARCHIVE_PG=14 $(TEST) $(ENGINE)
 
+test-console: ## type-check the console, then drive it in Chromium (SCREENSHOTS=folder keeps pictures)
+	npx --yes --package typescript@7.1.2 tsc --project api/console
+	$(TEST) -tags browser ./api/console
+
 test-rules: ## check the Prometheus alert rules (needs promtool)
 	promtool check rules --lint-fatal deploy/prometheus/alerts.yml
 	promtool test rules deploy/prometheus/alerts_test.yml
@@ -49,6 +56,13 @@ chaos: ## inject faults into a cluster under load, then account for every row
 
 model: ## check the protocol's model (needs spin)
 	model/check
+
+dist: $(NFPM) ## fill dist/ with static binaries, deb and rpm (PLATFORMS narrows them)
+	NFPM=$(NFPM) deploy/dist $(VERSION) $(PLATFORMS)
+
+$(NFPM):
+	GOBIN=$(TOOLS) go install github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+	mv $(TOOLS)/nfpm $@
 
 clean: ## remove what was built
 	rm -rf bin dist

@@ -1,0 +1,96 @@
+import { all, get, path, send } from "../api.js";
+import { box, h, small } from "../dom.js";
+import { bytes, count, duration, fullName } from "../format.js";
+import { ask } from "../forms.js";
+import { badge, button, card, empty, heading, link, live, notice, reload, table, values, when } from "../ui.js";
+import { sized, trendControls, trends } from "./trends.js";
+
+/** @type {Page} */
+export async function overview(visit) {
+  const charts = trends(visit.query);
+  const view = await live(visit.signal, 3, async () => {
+    /** @type {[SourceStatus[], Alert[], Cluster | false]} */
+    const [sources, alerts, cluster] = await Promise.all([all("/status"), all("/alerts?state=active"), visit.me.is_admin && get("/system/cluster")]);
+    return [
+      alerts.map((alert) => alertNotice(alert, visit)),
+      sources.length === 0 && card("", nothingYet(visit)),
+      await Promise.all(sources.map(async (source) => sourceCard(source, visit, await charts(source, visit)))),
+      cluster && nodes(cluster),
+    ];
+  });
+  return [heading("Overview", "Where each table's rows are now.", trendControls(visit.query)), view.element];
+}
+
+/** @param {Visit} visit */
+function nothingYet({ me }) {
+  if (me.is_admin) return empty("There is no source yet. ", link("tables", "", "Add one"), " to see its tables.");
+  return empty("Your roles include no table yet. Ask an admin for a role named after the table that you need.");
+}
+
+/** @param {Alert} alert @param {Visit} visit */
+function alertNotice(alert, { me }) {
+  const subject = [alert.source, alert.table].filter(Boolean).join(".");
+  const dismiss = () => send("DELETE", path`/alerts/${alert.id}`).then(reload);
+  return notice(alert.severity === "error" ? "bad" : "warn", box("row spread",
+    h("div", {}, alert.message, small(subject && `${subject} · `, `${alert.kind.replaceAll("_", " ")} · `, when(alert.raised_at))),
+    me.is_admin && button("Dismiss", dismiss, { "aria-label": `Dismiss ${alert.kind} ${subject}` })));
+}
+
+/** @param {SourceStatus} source @param {Visit} visit @param {Child} charts */
+function sourceCard(source, visit, charts) {
+  const tables = source.tables ?? [];
+  /** @param {keyof Sizes} key */
+  const sum = (key) => tables.reduce((total, one) => total + one[key], 0);
+  /** @param {keyof Sizes} rows @param {keyof Sizes} size */
+  const amount = (rows, size) => tables.some((one) => sized(visit, source, one)) && [count(sum(rows)), small(bytes(sum(size)))];
+  const state = source.running && !source.error ? badge("mirroring") : badge("not mirroring", tables.length ? "bad" : "plain");
+  return card(box("row", h("h2", {}, source.source), state),
+    source.error && notice("bad", source.error),
+    source.removal_held && notice("bad", box("row spread", source.removal_held, visit.me.is_admin && button("Accept…", () => accept(source)))),
+    values("figures", [
+      ["Rows on the source", amount("source_rows", "source_bytes")],
+      ["Rows archived", amount("archived_rows", "archive_bytes")],
+      ["In the object store", sum("tiered_rows") > 0 && amount("tiered_rows", "tiered_bytes")],
+      ["Lag", duration(source.lag_seconds)],
+      ["WAL held", bytes(source.wal_held_bytes)],
+    ]),
+    charts,
+    tableList(source, visit));
+}
+
+/** @param {SourceStatus} source */
+function accept(source) {
+  const warning = "Removal starts again, and pgstow takes both databases as they are now. Rows that a restored archive lost do not come back.";
+  ask(`Accept ${source.source} as it is`, [h("p", {}, source.removal_held), h("p", {}, warning)], "Accept",
+    () => send("POST", path`/sources/${source.source}/accept`).then(reload));
+}
+
+/** @param {SourceStatus} source @param {Visit} visit */
+function tableList(source, visit) {
+  const tables = source.tables ?? [];
+  /** @param {keyof Sizes} rows @param {keyof Sizes} size @returns {(one: TableStatus) => Child} */
+  const amount = (rows, size) => (one) => (sized(visit, source, one) ? [count(one[rows]), small(bytes(one[size]))] : small("hidden by row rules"));
+  /** @type {Column<TableStatus>[]} */
+  const tier = [["Object store", amount("tiered_rows", "tiered_bytes"), "number"]];
+  return table(tables, visit.me.is_admin ? ["No table has a policy yet. ", link("tables", source.source, "Choose one"), "."] : "No table has a policy yet.", [
+    ["Table", (one) => [link("archives", fullName(source.source, one.table), one.table), one.parents && small(`leaves with ${one.parents.join(", ")}`)]],
+    ["State", (one) => [box("row", badge(one.state), one.hold && badge("legal hold", "warn"), one.paused && badge("paused")), one.reason && small(one.reason)], "wrap"],
+    ["On the source", amount("source_rows", "source_bytes"), "number"],
+    ["Archived", amount("archived_rows", "archive_bytes"), "number"],
+    ...(tables.some((one) => one.tiered_rows > 0) ? tier : []),
+    ["Last execution", ({ last_execution: last }) => last && [`${last.kind} ${last.status}`, small(when(last.finished_at ?? last.started_at))]],
+    ["Next", (one) => when(one.next_execution)],
+  ]);
+}
+
+/** @param {Cluster} cluster */
+function nodes(cluster) {
+  return card("Nodes",
+    !cluster.leader && notice("bad", "There is no quorum. Nothing is removed, purged or changed until most nodes are back."),
+    table(cluster.nodes, "No node is known.", [
+      ["Node", (node) => node.name],
+      ["Role", (node) => (node.name === cluster.leader ? "leader" : node.voter ? "voter" : "catching up")],
+      ["State", (node) => (node.reachable ? badge("reachable", "good") : badge("unreachable", "bad"))],
+      ["Sources", (node) => node.sources?.join(", "), "wrap"],
+    ]));
+}
