@@ -56,10 +56,19 @@ func unchanged[T any](c *call, current T) error {
 
 // stillAs enforces If-Match, and refuses a change that was checked against an older resource.
 func stillAs[T any](c *call, checked, current T) error {
-	if err := unchanged(c, current); err != nil || etag(checked) == etag(current) {
-		return err
+	if etag(checked) != etag(current) {
+		return raced(c)
 	}
-	return conflict("someone else changed this at the same moment: read it and try again")
+	return unchanged(c, current)
+}
+
+// raced answers for a resource that changed while the request was being checked.
+func raced(c *call) error {
+	status := http.StatusConflict
+	if c.request.Header.Get("If-Match") != "" {
+		status = http.StatusPreconditionFailed
+	}
+	return refusal(status, "someone else changed this at the same moment: read it and try again")
 }
 
 // list is one page of a collection. NextCursor is empty on the last.

@@ -171,6 +171,6 @@ func (s *Server) deleteRole(ctx context.Context, c *call, in *namePath) (*nothin
 			return err
 		}
 		accounts.Roles.Delete(tx, in.Name)
-		return accounts.Revoke(tx, in.Name)
+		return accounts.Revoke(tx, func(held string) bool { return held == in.Name })
 	})
 }

@@ -135,6 +135,6 @@ func (s *Server) deleteService(ctx context.Context, c *call, in *namePath) (*not
 		if err := registry.DeleteService(tx, in.Name); err != nil {
 			return err
 		}
-		return accounts.Revoke(tx, access.ServicePrefix+in.Name)
+		return accounts.Revoke(tx, func(held string) bool { return held == access.ServicePrefix+in.Name })
 	})
 }

@@ -29,7 +29,7 @@ CREATE TABLE pgstow.samples (
     tiered_rows   bigint NOT NULL,
     tiered_bytes  bigint NOT NULL,
     lag_seconds   double precision NOT NULL,
-    PRIMARY KEY (source, table_name, at)
+    PRIMARY KEY (source, at, table_name)
 );
 
 -- The API lists executions by when they were queued, and follows those that have just changed.

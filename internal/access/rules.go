@@ -74,7 +74,7 @@ func (c *compiler) anyOf(rules []Rule, missing string) string {
 	terms := []string{"false"}
 	for _, rule := range rules {
 		if column, ok := c.shape.Column(rule.Field); ok {
-			terms = append(terms, c.test(rule, column))
+			terms = append(terms, c.testEver(rule, column))
 		} else if rule.Field == StateField {
 			terms = append(terms, c.test(rule, model.Column{Name: rule.Field, Type: "text"}))
 		} else {
@@ -84,6 +84,23 @@ func (c *compiler) anyOf(rules []Rule, missing string) string {
 	return "(" + strings.Join(terms, " OR ") + ")"
 }
 
+// testEver follows a column back through its changes of type: a row archived before one holds its
+// value in the retired column, which the rule's value may not fit, so that is compared as text.
+func (c *compiler) testEver(rule Rule, column model.Column) string {
+	test := c.test(rule, column)
+	for id := column.Replaces; id != 0; {
+		i := slices.IndexFunc(c.shape.Columns, func(old model.Column) bool { return old.ID == id })
+		if i < 0 {
+			break
+		}
+		old := c.shape.Columns[i]
+		test = fmt.Sprintf("CASE WHEN %s IS NULL AND %s IS NOT NULL THEN %s ELSE %s END",
+			pg.Ident(column.Name), pg.Ident(old.Name), c.test(rule, model.Column{Name: old.Name}), test)
+		id = old.Replaces
+	}
+	return test
+}
+
 // uncomparable lists the built-in types without a true equality, which are compared as text.
 var uncomparable = []string{"json", "xml", "jsonpath", "point", "line", "lseg", "box", "path", "polygon", "circle"}
 
@@ -91,7 +108,7 @@ func (c *compiler) test(rule Rule, column model.Column) string {
 	c.args = append(c.args, rule.Value)
 	field, value := pg.Ident(column.Name), fmt.Sprintf("$%d::text", len(c.args))
 	element := strings.TrimSuffix(strings.TrimPrefix(column.Type, "pg_catalog."), "[]")
-	if rule.Op == Contains || slices.Contains(uncomparable, strings.Trim(element, `"`)) {
+	if rule.Op == Contains || column.Type == "" || slices.Contains(uncomparable, strings.Trim(element, `"`)) {
 		field += `::text COLLATE "C"`
 	} else {
 		value += "::" + column.Type // By value, so that 10 blocks 10.00.
