@@ -15,6 +15,7 @@ import (
 	"github.com/danielgtaylor/huma/v2/adapters/humachi"
 	"github.com/go-chi/chi/v5"
 
+	"github.com/pgstow/pgstow/api/console"
 	"github.com/pgstow/pgstow/internal/accounts"
 	"github.com/pgstow/pgstow/internal/alerts"
 	"github.com/pgstow/pgstow/internal/archives"
@@ -110,6 +111,8 @@ func (s *Server) routes() {
 	s.systemRoutes()
 	s.router.Handle("/api/*", http.HandlerFunc(s.noRoute))
 	s.router.NotFound(s.noRoute)
+	s.router.Get("/*", console.Handler().ServeHTTP)
+	s.router.Head("/*", console.Handler().ServeHTTP)
 	s.router.MethodNotAllowed(s.noRoute)
 }
 
