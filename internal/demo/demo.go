@@ -85,7 +85,7 @@ func (s *Shop) trade(ctx context.Context) error {
 	}
 }
 
-// Remove runs both policies now, rather than at the next minute.
+// Remove runs both policies now, rather than on their schedule.
 func (s *Shop) Remove(ctx context.Context) error {
 	for _, table := range []string{"orders", "page_views"} {
 		if _, err := s.Daemon.Execute(ctx, table, model.KindArchive); err != nil {

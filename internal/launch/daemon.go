@@ -3,6 +3,7 @@
 package launch
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -23,6 +24,10 @@ type Options struct {
 	Config string // the path of its configuration
 	Listen string // the address that the configuration has it listen on
 	Log    io.Writer
+	// Password is the first admin's. Default: a random one.
+	Password string
+	// Env adds to the environment.
+	Env []string
 }
 
 // Daemon is a running `pgstow run`, with a client that is logged in as admin.
@@ -39,9 +44,9 @@ type Daemon struct {
 // Start runs a daemon until Stop, and waits until it is ready. Its data_dir must have no admin yet.
 func Start(ctx context.Context, opts Options) (*Daemon, error) {
 	life, stop := context.WithCancel(context.WithoutCancel(ctx))
-	d := &Daemon{Client: Client{URL: "http://" + opts.Listen}, Password: rand.Text()[:16], stop: stop, exited: make(chan struct{})}
+	d := &Daemon{Client: Client{URL: "http://" + opts.Listen}, Password: cmp.Or(opts.Password, rand.Text()[:16]), stop: stop, exited: make(chan struct{})}
 	cmd := exec.CommandContext(life, opts.Binary, "run", "--config", opts.Config)
-	cmd.Env = append(os.Environ(), "PGSTOW_ADMIN_PASSWORD="+d.Password)
+	cmd.Env = append(append(os.Environ(), opts.Env...), "PGSTOW_ADMIN_PASSWORD="+d.Password)
 	cmd.Stdout, cmd.Stderr = opts.Log, opts.Log
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
 	cmd.WaitDelay = 30 * time.Second
