@@ -30,12 +30,14 @@ type Table struct {
 	Shape      model.Shape
 	State      model.TableState
 	Reason     string
-	// CopiedTo is the last key of an unfinished first copy.
+	// CopiedTo is the last key of an unfinished first copy: empty before its first chunk, nil once it is over.
 	CopiedTo []string
 	// Rewound is set from when the source went back in time until the table is reconciled.
 	Rewound bool
 	// AgeColumn is the column, if any, on which the cold table is indexed by age.
 	AgeColumn string
+	// ColdSpan is the span of a new cold partition: day or month.
+	ColdSpan string
 	// Links are the foreign keys of the family that this table's policy heads.
 	Links []model.Link
 }
@@ -53,15 +55,26 @@ func (t Table) View() string { return pg.Table(t.ViewName) }
 func Tables(ctx context.Context, db pg.Querier, source string) ([]Table, error) {
 	rows, _ := db.Query(ctx, `
 		SELECT id, source, schema_name, table_name, policy_name, view_schema, view_table,
-		       shape, state, reason, copied_to, rewound, age_column, links
+		       shape, state, reason, copied_to, rewound, age_column, cold_span, links
 		FROM pgstow.mirrors WHERE $1 IN ('', source) ORDER BY id`, source)
 	tables, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (t Table, err error) {
 		err = row.Scan(&t.ID, &t.Source, &t.Name.Schema, &t.Name.Name, &t.PolicyName, &t.ViewName.Schema, &t.ViewName.Name,
-			&t.Shape, &t.State, &t.Reason, &t.CopiedTo, &t.Rewound, &t.AgeColumn, &t.Links)
+			&t.Shape, &t.State, &t.Reason, &t.CopiedTo, &t.Rewound, &t.AgeColumn, &t.ColdSpan, &t.Links)
 		return t, err
 	})
 	if err != nil {
 		return nil, fmt.Errorf("list the archive's tables: %w", err)
 	}
 	return tables, nil
+}
+
+// Save writes the table's record.
+func (tx *Tx) Save(ctx context.Context, t Table) error {
+	_, err := tx.Exec(ctx, `
+		UPDATE pgstow.mirrors
+		SET schema_name = $2, table_name = $3, policy_name = $4, view_schema = $5, view_table = $6, shape = $7, state = $8,
+		    reason = $9, copied_to = $10, rewound = $11, age_column = $12, cold_span = $13, links = coalesce($14::jsonb, '[]')
+		WHERE id = $1`, t.ID, t.Name.Schema, t.Name.Name, t.PolicyName, t.ViewName.Schema, t.ViewName.Name, t.Shape, t.State,
+		t.Reason, t.CopiedTo, t.Rewound, t.AgeColumn, t.ColdSpan, t.Links)
+	return err
 }

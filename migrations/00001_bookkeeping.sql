@@ -42,6 +42,8 @@ CREATE TABLE pgstow.mirrors (
     -- Set when the source went back in time, until the table is reconciled.
     rewound     boolean NOT NULL DEFAULT false,
     age_column  text NOT NULL DEFAULT '',
+    -- The span of a new cold partition: day or month.
+    cold_span   text NOT NULL DEFAULT 'month',
     -- The foreign keys of the family that this table's policy heads.
     links       jsonb NOT NULL DEFAULT '[]',
     UNIQUE (source, schema_name, table_name)
@@ -100,6 +102,7 @@ CREATE TABLE pgstow.kept (
     table_id integer NOT NULL,
     identity bytea NOT NULL,
     until    timestamptz NOT NULL,
+    xid      bigint NOT NULL,
     PRIMARY KEY (table_id, identity)
 );
 
@@ -155,6 +158,44 @@ BEGIN
             USING ERRCODE = 'insufficient_privilege', HINT = 'Set purge_after in the table''s policy.';
     END IF;
     RETURN NULL;
+END $$;
+-- +goose StatementEnd
+
+-- Moves the checkpoint. One that is not where its writer left it has been restored from a backup.
+-- +goose StatementBegin
+CREATE FUNCTION pgstow.advance(source_name text, from_lsn bigint, to_lsn bigint, changed bigint, source_time timestamptz)
+RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE pgstow.sources SET lsn = to_lsn, changed_lsn = greatest(changed_lsn, changed), applied_at = source_time
+    WHERE name = source_name AND lsn = from_lsn;
+    IF NOT FOUND THEN
+        RAISE EXCEPTION 'the checkpoint of source % is not where it was left', source_name USING ERRCODE = 'ST002';
+    END IF;
+END $$;
+-- +goose StatementEnd
+
+-- Makes sure that a table has a cold partition for rows that leave at a moment.
+-- +goose StatementBegin
+CREATE FUNCTION pgstow.open_partition(mirror integer, moment timestamptz DEFAULT now()) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    span text;
+    low  timestamptz;
+    high timestamptz;
+    part text;
+BEGIN
+    IF EXISTS (SELECT FROM pgstow.partitions WHERE table_id = mirror AND starts <= moment AND moment < ends) THEN
+        RETURN;
+    END IF;
+    SELECT cold_span INTO span FROM pgstow.mirrors WHERE id = mirror;
+    SELECT greatest(date_trunc(span, moment), max(ends) FILTER (WHERE ends <= moment)),
+           least(date_trunc(span, moment) + ('1 ' || span)::interval, min(starts) FILTER (WHERE starts > moment))
+    INTO low, high FROM pgstow.partitions WHERE table_id = mirror;
+    part := format('pgstow_data.cold_%s_%s', mirror, to_char(low, 'YYYYMMDD'));
+    -- Attaching, unlike CREATE TABLE ... PARTITION OF, does not wait for readers.
+    EXECUTE format('CREATE TABLE %s (LIKE pgstow_data.cold_%s INCLUDING DEFAULTS)', part, mirror);
+    EXECUTE format('CREATE TRIGGER guard BEFORE UPDATE OR DELETE OR TRUNCATE ON %s EXECUTE FUNCTION pgstow.guard()', part);
+    EXECUTE format('ALTER TABLE pgstow_data.cold_%s ATTACH PARTITION %s FOR VALUES FROM (%L) TO (%L)', mirror, part, low, high);
+    INSERT INTO pgstow.partitions (name, table_id, starts, ends) VALUES (part, mirror, low, high);
 END $$;
 -- +goose StatementEnd
 

@@ -9,6 +9,8 @@ type Column struct {
 	// SourceOID and SourceType (with its modifier, ready for SQL) are its type on the source.
 	SourceOID  uint32 `json:"source_oid"`
 	SourceType string `json:"source_type"`
+	// SourceBase is that type without its modifier and its domains.
+	SourceBase string `json:"source_base"`
 	// OID and Type (ready for SQL) are its type in the archive: always built in, with no modifier.
 	OID  uint32 `json:"oid"`
 	Type string `json:"type"`
@@ -23,6 +25,8 @@ type Column struct {
 	Backfilled bool `json:"backfilled,omitempty"`
 	// Parts lists the enum labels and composite fields that decide how its values print.
 	Parts []string `json:"parts,omitempty"`
+	// Former lists its earlier names, so that a policy follows a rename.
+	Former []string `json:"former,omitempty"`
 	// Retired marks a column that the source no longer has. The archive keeps its values.
 	Retired bool `json:"retired,omitempty"`
 	// Unfilled marks a column that the live table has, but whose values await a reconcile.

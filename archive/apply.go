@@ -1,0 +1,229 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pgstow/pgstow/internal/change"
+	"github.com/pgstow/pgstow/internal/crashpoint"
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/pg"
+)
+
+// Generator computes the generated columns that the stream leaves out.
+type Generator interface {
+	// Inputs lists the columns that it reads.
+	Inputs() []int
+	Fill(ctx context.Context, rows []change.Row) error
+}
+
+// Target is a table, and how changes are applied to it.
+type Target struct {
+	Table Table
+	// Forget drops the rows that the application deletes.
+	Forget bool
+	// Replaying says that the live table may already hold later versions of the rows, as after a first copy.
+	Replaying bool
+	// Generator is nil for a table with no computed columns.
+	Generator Generator
+}
+
+// Applier applies changes set-wise inside one transaction.
+type Applier struct {
+	pipeline
+	source string
+	pooled *pgxpool.Conn
+}
+
+// byKey keeps the planner to one index probe for each changed row, whatever the statistics say.
+const byKey = `SELECT set_config('enable_seqscan', 'off', true), set_config('enable_mergejoin', 'off', true),
+	set_config('random_page_cost', '1', true), set_config('work_mem', '32MB', true)`
+
+// Begin starts a transaction for the stream. It must be closed.
+func (w *Writer) Begin(ctx context.Context) (*Applier, error) {
+	conn, err := w.Pool.Acquire(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("reach the archive: %w", err)
+	}
+	return &Applier{pipeline{conn: conn.Conn().PgConn(), opening: []string{"BEGIN", w.fenceSQL(), byKey}}, w.Source, conn}, nil
+}
+
+// Flush sends what is queued, so that a huge transaction does not gather in memory.
+func (a *Applier) Flush(ctx context.Context) error { return a.flush(ctx) }
+
+// Commit moves the checkpoint from one position to the end of a batch, together with the rows.
+func (a *Applier) Commit(ctx context.Context, from uint64, batch *change.Batch, changed uint64) error {
+	a.queue(`SELECT pgstow.advance($1, $2, $3, $4, nullif($5, '0001-01-01T00:00:00Z')::timestamptz)`, []byte(a.source),
+		int8Bytes(from), int8Bytes(batch.End), int8Bytes(changed), []byte(batch.Time.UTC().Format(time.RFC3339Nano)))
+	crashpoint.Hit("apply.before_commit")
+	a.queue("COMMIT")
+	if err := a.flush(ctx); err != nil {
+		return err
+	}
+	crashpoint.Hit("apply.after_commit")
+	return nil
+}
+
+// Close frees the connection. The pool discards one whose transaction is unfinished.
+func (a *Applier) Close() { a.pooled.Release() }
+
+// Doubt records that a table needs a reconcile.
+func (a *Applier) Doubt(t Table, reason string) {
+	a.queue(fmt.Sprintf(`UPDATE pgstow.mirrors SET state = 'reconciling', reason = $1 WHERE id = %d AND state IN ('mirroring', 'copying')`, t.ID), []byte(reason))
+}
+
+// ErrShape means that changes were made to a table of another shape than the archive's.
+var ErrShape = errors.New("the table has changed shape")
+
+// event is a change with its tuples read, in the order of the table's active columns.
+type event struct {
+	op       change.Op
+	old, new change.Row
+	// fate is that of the row which a delete takes.
+	fate fate
+}
+
+// collapser folds a run of events into a few statements.
+type collapser interface {
+	add(ctx context.Context, e event) error
+	queue()
+}
+
+// run is the application of changes that share one relation.
+type run struct {
+	*pipeline
+	Target
+	active []model.Column
+	places []int
+	binary bool
+	// inexact is set when the result may differ from the source, so that a reconcile must follow.
+	inexact bool
+}
+
+// Apply queues changes that share one relation. It reports whether the result is sure to be exact.
+func (a *Applier) Apply(ctx context.Context, target Target, changes []change.Change) (exact bool, err error) {
+	places, ok := changes[0].Relation.Places(target.Table.Shape)
+	if !ok {
+		return false, ErrShape
+	}
+	r := &run{pipeline: &a.pipeline, Target: target, active: target.Table.Shape.Active(), places: places, binary: changes[0].Relation.Binary}
+	copied, err := r.copyInserts(ctx, changes)
+	if err == nil && !copied {
+		err = r.collapse(ctx, changes)
+	}
+	if err != nil {
+		return false, fmt.Errorf("apply changes to %s: %w", target.Table.Name, err)
+	}
+	r.closeOurs(changes)
+	return !r.inexact, nil
+}
+
+func (r *run) collapse(ctx context.Context, changes []change.Change) error {
+	events := r.read(changes)
+	if err := r.generate(ctx, events); err != nil {
+		return err
+	}
+	var c collapser = newKeyless(r)
+	if !r.Table.Shape.Keyless() {
+		c = newKeyed(r, len(events))
+	}
+	for _, e := range events {
+		if e.op != change.Truncate {
+			if err := c.add(ctx, e); err != nil {
+				return err
+			}
+		} else if r.Replaying {
+			r.inexact = true // The live table may hold rows from after it.
+		} else {
+			c.queue()
+			r.queue(r.Table.openPartitionSQL())
+			r.queue(r.Table.retireSQL("true", fate{deleted, e.fate.lsn}) + "SELECT")
+		}
+	}
+	c.queue()
+	return nil
+}
+
+func (r *run) read(changes []change.Change) []event {
+	var spare change.Row
+	read := func(t change.Tuple) (row change.Row) {
+		if t == nil {
+			return nil
+		}
+		width := len(r.active)
+		if len(spare) < width {
+			spare = make(change.Row, width*min(len(changes), 256))
+		}
+		row, spare = spare[:width:width], spare[width:]
+		t.Read(row, r.places)
+		return row
+	}
+	events := make([]event, len(changes))
+	for i, c := range changes {
+		e := event{c.Op, read(c.Old), read(c.New), fate{deleted, c.LSN}}
+		if c.Ours {
+			e.fate.state = archived
+		} else if r.Forget {
+			e.fate.state = nil
+		}
+		if e.old != nil {
+			e.new.Fill(e.old)
+		}
+		events[i] = e
+	}
+	return events
+}
+
+// generate fills the computed columns of every row whose inputs are at hand.
+func (r *run) generate(ctx context.Context, events []event) error {
+	if r.Generator == nil {
+		return nil
+	}
+	var rows []change.Row
+	for _, e := range events {
+		if e.new != nil && !r.lacksInputs(e.new) {
+			rows = append(rows, e.new)
+		}
+		if e.old != nil && r.Table.Shape.Keyless() {
+			rows = append(rows, e.old)
+		}
+	}
+	return r.fill(ctx, rows)
+}
+
+func (r *run) lacksInputs(row change.Row) bool {
+	return r.Generator != nil && slices.ContainsFunc(r.Generator.Inputs(), func(i int) bool { return change.Unchanged(row[i]) })
+}
+
+func (r *run) fill(ctx context.Context, rows []change.Row) error {
+	if r.binary {
+		r.inexact = true // The column became generated while the stream was in binary form.
+		return nil
+	}
+	err := r.Generator.Fill(ctx, rows)
+	if pg.Rejected(err) {
+		r.inexact, err = true, nil // The expression has changed since.
+	}
+	return err
+}
+
+// closeOurs ends the bookkeeping of pgstow's own transactions, now that the stream has delivered them.
+func (r *run) closeOurs(changes []change.Change) {
+	ours := func(xids []int64) string {
+		return fmt.Sprintf("table_id = %d AND xid %% 4294967296 IN (%s)", r.Table.ID, pg.Join(xids, func(x int64) string { return fmt.Sprint(x) }))
+	}
+	if removals := change.Ours(changes, change.Delete); len(removals) > 0 {
+		r.queue("DELETE FROM pgstow.batches WHERE " + ours(removals))
+	}
+	if restores := change.Ours(changes, change.Insert); len(restores) > 0 {
+		r.queue(fmt.Sprintf(`
+			WITH delivered AS (DELETE FROM pgstow.restoring WHERE %s RETURNING row_id)
+			UPDATE %s SET _stow_hidden = true
+			WHERE EXISTS (SELECT FROM delivered) AND _stow_id IN (SELECT row_id FROM delivered)`, ours(restores), r.Table.Cold()))
+	}
+}

@@ -1,0 +1,247 @@
+package archive
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/pgstow/pgstow/internal/change"
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/pg"
+)
+
+// entry is the net effect of a run on one key. Its parts are applied in this order.
+type entry struct {
+	// key is any row that has the key.
+	key change.Row
+	// patch updates the row that the live table holds, except in the large values that were not resent.
+	patch change.Row
+	// leaves says that this row then leaves the live table, to its fate.
+	leaves bool
+	fate   fate
+	// row is what the key holds at the end, when that is known in full.
+	row change.Row
+}
+
+// corpse is a version of a row that both came and went within a run.
+type corpse struct {
+	row  change.Row
+	fate fate
+}
+
+// keyed collapses the changes of a table that has a key.
+type keyed struct {
+	*run
+	key     []int
+	index   map[string]int
+	entries []entry
+	corpses []corpse
+	scratch []byte
+}
+
+func newKeyed(r *run, events int) *keyed {
+	k := &keyed{run: r, index: make(map[string]int, events), entries: make([]entry, 0, events)}
+	for _, name := range r.Table.Shape.Key {
+		k.key = append(k.key, slices.IndexFunc(r.active, func(c model.Column) bool { return c.Name == name }))
+	}
+	return k
+}
+
+// entry finds or starts the entry of a row's key. The pointer holds until the next call.
+func (k *keyed) entry(row change.Row) *entry {
+	k.scratch = k.scratch[:0]
+	for _, i := range k.key {
+		k.scratch = appendValue(k.scratch, row[i])
+	}
+	n, found := k.index[string(k.scratch)]
+	if !found {
+		n = len(k.entries)
+		k.index[string(k.scratch)] = n
+		k.entries = append(k.entries, entry{key: row})
+	}
+	return &k.entries[n]
+}
+
+func (k *keyed) add(ctx context.Context, e event) error {
+	switch e.op {
+	case change.Insert:
+		k.insert(e.new, e.fate.lsn)
+	case change.Delete:
+		k.remove(k.entry(e.old), e.fate)
+	default:
+		return k.update(ctx, e)
+	}
+	return nil
+}
+
+// insert gives a key its row. If the key is taken, a delete went unseen, and the old row is history.
+func (k *keyed) insert(row change.Row, lsn uint64) {
+	e := k.entry(row)
+	if k.Replaying {
+		e.leaves, e.fate = true, fate{} // What the copy put there is this row, or a later one.
+	} else {
+		k.remove(e, fate{deleted, lsn})
+	}
+	e.row = row
+}
+
+func (k *keyed) remove(e *entry, f fate) {
+	if e.row != nil {
+		if f.state != nil {
+			k.corpses = append(k.corpses, corpse{e.row, f})
+		}
+		e.row, f = nil, fate{} // The version in the live table was superseded.
+	}
+	if !e.leaves {
+		e.leaves, e.fate = true, f
+	}
+}
+
+func (k *keyed) update(ctx context.Context, ev event) error {
+	before, row := ev.old, ev.new
+	if before == nil {
+		before = row
+	}
+	if k.lacksInputs(row) {
+		if err := k.generateLate(ctx, before, row); err != nil {
+			return err
+		}
+	}
+	e := k.entry(before)
+	whole := row.Fill(e.row) || row.Fill(e.patch)
+	moved := slices.ContainsFunc(k.key, func(i int) bool { return string(before[i]) != string(row[i]) })
+	switch {
+	case whole && !moved:
+		e.row = row
+	case whole:
+		k.remove(e, fate{})
+		k.insert(row, ev.fate.lsn)
+	case !moved:
+		e.patch = row
+	default:
+		// Only the live table has the large values, so the row changes its key there.
+		k.inexact = k.inexact || k.Replaying
+		k.insert(row, ev.fate.lsn)
+		k.entry(row).row = nil
+		k.queue()
+		k.entry(before).patch = row
+		k.queue()
+	}
+	return nil
+}
+
+// generateLate computes generated columns from large values that only the live table has.
+func (k *keyed) generateLate(ctx context.Context, before, row change.Row) error {
+	k.queue()
+	if err := k.flush(ctx); err != nil {
+		return err
+	}
+	a := &rowArrays{rows: 1, binary: k.binary}
+	match := k.match(a, func(int) change.Row { return before })
+	result := k.conn.ExecParams(ctx, fmt.Sprintf("SELECT %s FROM %s AS l, %s WHERE %s", pg.Names("l.", k.active), k.Table.Live(), a.from(), match),
+		a.params, nil, []int16{1}, nil).Read()
+	if result.Err != nil || k.binary || len(result.Rows) == 0 || !row.Fill(result.Rows[0]) {
+		k.inexact = true
+		return result.Err
+	}
+	return k.fill(ctx, []change.Row{row})
+}
+
+// match passes keys, and returns their join condition with the alias l.
+func (k *keyed) match(a *rowArrays, row func(int) change.Row) string {
+	return strings.Join(pg.Each(k.key, func(n int) string {
+		return "l." + pg.Ident(k.active[n].Name) + " = " + a.column(k.active[n], func(i int) []byte { return row(i)[n] })
+	}), " AND ")
+}
+
+func (k *keyed) queue() {
+	var leaving, staying []*entry
+	patches := map[string][]*entry{}
+	for i := range k.entries {
+		e := &k.entries[i]
+		if e.patch != nil {
+			sent := make([]byte, len(e.patch))
+			for n, value := range e.patch {
+				if !change.Unchanged(value) {
+					sent[n] = 1
+				}
+			}
+			patches[string(sent)] = append(patches[string(sent)], e)
+		}
+		if e.leaves {
+			leaving = append(leaving, e)
+		}
+		if e.row != nil {
+			staying = append(staying, e)
+		}
+	}
+	for _, alike := range patches {
+		k.queuePatches(alike)
+	}
+	k.queueLeaving(leaving)
+	k.queueCorpses(k.corpses)
+	k.queueRows(staying)
+	clear(k.index)
+	k.entries, k.corpses = k.entries[:0], nil
+}
+
+func (k *keyed) queuePatches(entries []*entry) {
+	a := &rowArrays{rows: len(entries), binary: k.binary}
+	var sets []string
+	for n, c := range k.active {
+		if !change.Unchanged(entries[0].patch[n]) {
+			sets = append(sets, pg.Ident(c.Name)+" = "+a.column(c, func(i int) []byte { return entries[i].patch[n] }))
+		}
+	}
+	match := k.match(a, func(i int) change.Row { return entries[i].key })
+	k.pipeline.queue(fmt.Sprintf("UPDATE %s AS l SET %s FROM %s WHERE %s", k.Table.Live(), strings.Join(sets, ", "), a.from(), match), a.params...)
+}
+
+func (k *keyed) queueLeaving(entries []*entry) {
+	if len(entries) == 0 {
+		return
+	}
+	a := &rowArrays{rows: len(entries), binary: k.binary}
+	match := k.match(a, func(i int) change.Row { return entries[i].key })
+	fates := a.fates(func(i int) fate { return entries[i].fate })
+	gone := fmt.Sprintf("DELETE FROM %s AS l USING %s WHERE %s RETURNING %s, l.*", k.Table.Live(), a.from(), match, fates)
+	k.pipeline.queue(k.Table.openPartitionSQL())
+	k.pipeline.queue(k.Table.toCold(gone, k.Table.Shape.Columns)+"SELECT", a.params...)
+}
+
+func (k *keyed) queueRows(entries []*entry) {
+	if len(entries) == 0 {
+		return
+	}
+	a := &rowArrays{rows: len(entries), binary: k.binary}
+	values := a.columns(k.active, func(i int) change.Row { return entries[i].row })
+	k.pipeline.queue(k.Table.upsertSQL("SELECT "+strings.Join(values, ", ")+" FROM "+a.from()), a.params...)
+}
+
+// upsertSQL writes the rows of a query, which yields the active columns, over those with their keys.
+func (t Table) upsertSQL(query string) string {
+	active := t.Shape.Active()
+	return fmt.Sprintf("INSERT INTO %s (%s) %s ON CONFLICT (%s) DO UPDATE SET %s",
+		t.Live(), pg.Names("", active), query, pg.Names("", t.Shape.KeyColumns()),
+		pg.Join(active, func(c model.Column) string { return pg.Ident(c.Name) + " = excluded." + pg.Ident(c.Name) }))
+}
+
+// named selects passed rows under their columns' names.
+func (r *run) named(a *rowArrays, row func(int) change.Row) string {
+	values := a.columns(r.active, row)
+	for n, c := range r.active {
+		values[n] += " AS " + pg.Ident(c.Name)
+	}
+	return strings.Join(values, ", ")
+}
+
+func (r *run) queueCorpses(corpses []corpse) {
+	if len(corpses) == 0 {
+		return
+	}
+	a := &rowArrays{rows: len(corpses), binary: r.binary}
+	list := a.fates(func(i int) fate { return corpses[i].fate }) + ", " + r.named(a, func(i int) change.Row { return corpses[i].row })
+	r.queue(r.Table.openPartitionSQL())
+	r.queue(r.Table.toCold("SELECT "+list+" FROM "+a.from(), r.active)+"SELECT", a.params...)
+}

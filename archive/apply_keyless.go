@@ -1,0 +1,102 @@
+package archive
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/pgstow/pgstow/internal/change"
+	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/rowset"
+)
+
+// keyless collapses the changes of a table whose rows are told apart only by content. Its live
+// table stores each row's digest in the indexed column _stow_digest, so a delete is one probe.
+type keyless struct {
+	*run
+	// added holds new rows, nil where one has gone again; index finds them by content, up to indexed.
+	added   []change.Row
+	index   map[string][]int
+	indexed int
+	// leaving are copies to take from the live table.
+	leaving, corpses []corpse
+}
+
+func newKeyless(r *run) *keyless { return &keyless{run: r, index: map[string][]int{}} }
+
+func content(row change.Row) string {
+	var all []byte
+	for _, value := range row {
+		all = appendValue(all, value)
+	}
+	return string(all)
+}
+
+func (k *keyless) add(_ context.Context, e event) error {
+	if e.op != change.Insert && e.old == nil || slices.ContainsFunc(e.new, change.Unchanged) {
+		k.inexact = true // The table had a key when this change was made.
+		return nil
+	}
+	if e.op == change.Update {
+		e.fate = fate{}
+	}
+	if e.old != nil {
+		k.remove(e.old, e.fate)
+	}
+	if e.new != nil {
+		k.added = append(k.added, e.new)
+	}
+	return nil
+}
+
+func (k *keyless) remove(row change.Row, f fate) {
+	for ; k.indexed < len(k.added); k.indexed++ {
+		id := content(k.added[k.indexed])
+		k.index[id] = append(k.index[id], k.indexed)
+	}
+	id := content(row)
+	copies := k.index[id]
+	if len(copies) == 0 {
+		k.leaving = append(k.leaving, corpse{row, f})
+		return
+	}
+	k.added[copies[0]], k.index[id] = nil, copies[1:]
+	if f.state != nil {
+		k.corpses = append(k.corpses, corpse{row, f})
+	}
+}
+
+func (k *keyless) queue() {
+	if len(k.leaving) > 0 {
+		a := &rowArrays{rows: len(k.leaving), binary: k.binary}
+		list := a.fates(func(i int) fate { return k.leaving[i].fate }) + ", " + k.named(a, func(i int) change.Row { return k.leaving[i].row })
+		k.pipeline.queue(k.Table.openPartitionSQL())
+		k.pipeline.queue(k.Table.takeCopiesSQL(fmt.Sprintf("SELECT _stow_state, _stow_lsn, %s AS digest FROM (SELECT %s FROM %s) AS r",
+			rowset.Archive.Digest("", k.active), list, a.from())), a.params...)
+	}
+	k.queueCorpses(k.corpses)
+	if added := slices.DeleteFunc(k.added, func(row change.Row) bool { return row == nil }); len(added) > 0 {
+		a := &rowArrays{rows: len(added), binary: k.binary}
+		list := k.named(a, func(i int) change.Row { return added[i] })
+		k.pipeline.queue(k.Table.addCopiesSQL("SELECT "+list+" FROM "+a.from()), a.params...)
+	}
+	*k = *newKeyless(k.run)
+}
+
+// addCopiesSQL inserts the rows of a query, which yields the active columns by name, into a keyless table.
+func (t Table) addCopiesSQL(query string) string {
+	active := t.Shape.Active()
+	return fmt.Sprintf("INSERT INTO %s (%s, _stow_digest) SELECT %[2]s, %s FROM (%s) AS r",
+		t.Live(), pg.Names("", active), rowset.Archive.Digest("", active), query)
+}
+
+// takeCopiesSQL moves one live copy to its fate for each row of a query, which yields digest, _stow_state and _stow_lsn.
+func (t Table) takeCopiesSQL(query string) string {
+	return t.toCold(fmt.Sprintf(`
+		DELETE FROM %[1]s AS l USING (
+			SELECT copy.at, w.states[copy.n] AS state, w.lsns[copy.n] AS lsn
+			FROM (SELECT digest, array_agg(_stow_state) AS states, array_agg(_stow_lsn) AS lsns FROM (%[2]s) AS wanted GROUP BY 1) AS w,
+			LATERAL (SELECT ctid AS at, row_number() OVER () AS n FROM %[1]s WHERE _stow_digest = w.digest LIMIT cardinality(w.lsns)) AS copy
+		) AS taken WHERE l.ctid = taken.at
+		RETURNING taken.state AS _stow_state, taken.lsn AS _stow_lsn, l.*`, t.Live(), query), t.Shape.Columns) + "SELECT"
+}

@@ -1,0 +1,76 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/pgstow/pgstow/internal/change"
+	"github.com/pgstow/pgstow/internal/pg"
+)
+
+// Defer stores changes for a table that is being copied, compared or migrated. They commit with the
+// checkpoint, so the stream goes on for the other tables.
+func (a *Applier) Defer(t Table, changes []change.Change) error {
+	data, err := change.Encode(changes)
+	if err != nil {
+		return err
+	}
+	xids := change.Ours(changes, change.Delete)
+	closes := &rowArrays{rows: len(xids)}
+	closes.add(pgtype.Int8OID, "bigint", func(i int) []byte { return int8Bytes(xids[i]) })
+	a.queue(fmt.Sprintf(`INSERT INTO pgstow.backlog (table_id, closes, changes) VALUES (%d, $1, $2)`, t.ID), closes.params[0], data)
+	return nil
+}
+
+// BacklogEnd is the number of a table's last deferred segment, or zero when it has none.
+func BacklogEnd(ctx context.Context, db pg.Querier, t Table) (seq int64, err error) {
+	err = db.QueryRow(ctx, `SELECT coalesce(max(seq), 0) FROM pgstow.backlog WHERE table_id = $1`, t.ID).Scan(&seq)
+	return seq, err
+}
+
+// Segment is a stretch of deferred changes.
+type Segment struct {
+	Seq     int64
+	Changes []change.Change
+}
+
+// NextSegment reads the first segment numbered above after and up to until. Its Seq is zero if there is none.
+func (tx *Tx) NextSegment(ctx context.Context, t Table, after, until int64) (s Segment, err error) {
+	var data []byte
+	err = tx.QueryRow(ctx, `SELECT seq, changes FROM pgstow.backlog WHERE table_id = $1 AND seq > $2 AND seq <= $3 ORDER BY seq LIMIT 1`,
+		t.ID, after, until).Scan(&s.Seq, &data)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return s, nil
+	} else if err != nil {
+		return s, err
+	}
+	s.Changes, err = change.Decode(data)
+	return s, err
+}
+
+// KeepSegment leaves a segment with only the changes that it now lists.
+func (tx *Tx) KeepSegment(ctx context.Context, t Table, s Segment) error {
+	if len(s.Changes) == 0 {
+		_, err := tx.Exec(ctx, `DELETE FROM pgstow.backlog WHERE table_id = $1 AND seq = $2`, t.ID, s.Seq)
+		return err
+	}
+	data, err := change.Encode(s.Changes)
+	if err == nil {
+		_, err = tx.Exec(ctx, `UPDATE pgstow.backlog SET changes = $3 WHERE table_id = $1 AND seq = $2`, t.ID, s.Seq, data)
+	}
+	return err
+}
+
+// Apply applies changes that share one relation, as Applier.Apply does.
+func (tx *Tx) Apply(ctx context.Context, target Target, changes []change.Change) (exact bool, err error) {
+	a := &Applier{pipeline: pipeline{conn: tx.Conn().PgConn(), opening: []string{byKey}}}
+	if exact, err = a.Apply(ctx, target, changes); err != nil {
+		return false, err
+	}
+	a.queue(`SELECT set_config('enable_seqscan', 'on', true), set_config('enable_mergejoin', 'on', true)`)
+	return exact, a.flush(ctx)
+}

@@ -1,0 +1,69 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgstow/pgstow/internal/pg"
+)
+
+// Checkpoint is how far a source's stream has been applied, and to which database and slot that belongs.
+type Checkpoint struct {
+	// SystemID is empty for a source that the archive has not met yet.
+	SystemID, Database string
+	Timeline           int32
+	// Generation grows each time that the slot is made anew.
+	Generation int64
+	// LSN is zero while there is no slot to continue from. Changed is the last commit that touched a mirrored table.
+	LSN, Changed uint64
+	// AppliedAt is the source's time at LSN.
+	AppliedAt   *time.Time
+	Publication string
+	// Origin is the archive's own identity and timeline when the source was last claimed.
+	Origin string
+	// RemovalHeld says why nothing is removed until an admin accepts it.
+	RemovalHeld string
+}
+
+// ReadCheckpoint reads a source's checkpoint. It is zero for a source that the archive does not know.
+func ReadCheckpoint(ctx context.Context, db pg.Querier, source string) (c Checkpoint, err error) {
+	err = db.QueryRow(ctx, `
+		SELECT system_id, database_name, timeline, generation, lsn, changed_lsn, applied_at, publication, archive_origin, removal_held
+		FROM pgstow.sources WHERE name = $1`, source).
+		Scan(&c.SystemID, &c.Database, &c.Timeline, &c.Generation, &c.LSN, &c.Changed, &c.AppliedAt, &c.Publication, &c.Origin, &c.RemovalHeld)
+	if err != nil && !errors.Is(err, pgx.ErrNoRows) {
+		return c, fmt.Errorf("read the checkpoint: %w", err)
+	}
+	return c, nil
+}
+
+// SaveCheckpoint replaces the checkpoint. While the stream runs, Applier.Commit moves it instead.
+func (tx *Tx) SaveCheckpoint(ctx context.Context, c Checkpoint) error {
+	_, err := tx.Exec(ctx, `
+		UPDATE pgstow.sources
+		SET system_id = $2, database_name = $3, timeline = $4, generation = $5, lsn = $6, changed_lsn = $7,
+		    publication = $8, archive_origin = $9, removal_held = $10
+		WHERE name = $1`, tx.source, c.SystemID, c.Database, c.Timeline, c.Generation, c.LSN, c.Changed, c.Publication, c.Origin, c.RemovalHeld)
+	return err
+}
+
+// Origin names the archive server's identity and timeline, which a restore or a promotion changes.
+func Origin(ctx context.Context, db pg.Querier) (origin string, err error) {
+	err = db.QueryRow(ctx, `
+		SELECT concat(system_identifier, ':', left(pg_walfile_name(pg_current_wal_lsn()), 8), ':', d.oid)
+		FROM pg_control_system(), pg_database d WHERE datname = current_database()`).Scan(&origin)
+	if pg.Rejected(err) {
+		return "", nil // Some managed services withhold pg_control_system.
+	}
+	return origin, err
+}
+
+// Exists reports whether pgstow has ever set an archive database up, without doing so.
+func Exists(ctx context.Context, db pg.Querier) (exists bool, err error) {
+	err = db.QueryRow(ctx, `SELECT to_regclass('pgstow.mirrors') IS NOT NULL`).Scan(&exists)
+	return exists, err
+}

@@ -1,0 +1,152 @@
+package replication
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/rowset"
+)
+
+// A walsender makes a system call for each message, and that caps it. The SQL functions deliver the
+// same bytes in bulk, but decode a whole window of WAL before they send any of it. So two sessions
+// take turns, each on a temporary copy of the slot: one decodes while the other is read.
+const (
+	firstWindow = 16 << 20
+	lastWindow  = 256 << 20
+	// maxSpan bounds the source's temporary space. A window's output can hold any transaction that
+	// began after the slot's restart point, so a huge transaction is left to the walsender.
+	maxSpan = 1 << 30
+)
+
+var errUnfit = errors.New("a transaction spans too much WAL")
+
+// window is a stretch of WAL that a lane has decoded.
+type window struct {
+	end    uint64
+	result *pgconn.ResultReader
+	// first tells whether result has a row.
+	first bool
+	read  chan struct{}
+}
+
+// catchUp delivers the backlog up to the slot's Head. If it cannot, it leaves the rest to the walsender.
+func (st *stream) catchUp(ctx context.Context, slot Slot) error {
+	bounds := []uint64{st.position}
+	for size, at := uint64(firstWindow), st.position; at < slot.Head; size = min(size*3, lastWindow) {
+		at = min(at+size, slot.Head)
+		bounds = append(bounds, at)
+	}
+	lanesCtx, stop := context.WithCancel(ctx)
+	var group errgroup.Group
+	defer func() {
+		stop()
+		_ = group.Wait() // A lane's error has been read from failed, or no longer matters.
+	}()
+	var (
+		lanes  = [2]chan window{make(chan window), make(chan window)}
+		failed = [2]chan error{make(chan error, 1), make(chan error, 1)}
+	)
+	for n := range min(len(lanes), len(bounds)-1) {
+		group.Go(func() error {
+			failed[n] <- st.runLane(lanesCtx, n, bounds, lanes[n])
+			return nil
+		})
+	}
+	group.Go(func() error { return st.trail(lanesCtx) })
+	st.fill.stalled = func() error { return nil }
+	for i := range len(bounds) - 1 {
+		select {
+		case w := <-lanes[i%2]:
+			if err := st.readWindow(w); err != nil {
+				return err
+			}
+		case err := <-failed[i%2]:
+			st.log.Debug("catching up over the replication protocol", "because", err)
+			st.walsenderUntil = slot.Head
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+func (st *stream) readWindow(w window) error {
+	defer close(w.read)
+	for more := w.first; more; more = w.result.NextRow() {
+		if err := st.decode(w.result.Values()[0]); err != nil {
+			return err
+		}
+	}
+	if _, err := w.result.Close(); err != nil {
+		return fmt.Errorf("read the backlog: %w", err)
+	}
+	return st.advance(w.end, time.Time{}, false)
+}
+
+// runLane decodes every second window.
+func (st *stream) runLane(ctx context.Context, lane int, bounds []uint64, out chan<- window) error {
+	conn, err := pg.Connect(ctx, st.url, nil)
+	if err != nil {
+		return err
+	}
+	defer pg.Close(conn)
+	slot := fmt.Sprintf("%s_%d", st.Name, lane)
+	if _, err := conn.Exec(ctx, `SELECT pg_copy_logical_replication_slot($1, $2, true)`, st.Name, slot); err != nil {
+		return err
+	}
+	for i := lane; i+1 < len(bounds); i += 2 {
+		w, err := st.decodeWindow(ctx, conn, slot, bounds[i], bounds[i+1])
+		if err != nil {
+			return err
+		}
+		select {
+		case out <- w:
+			<-w.read
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+func (st *stream) decodeWindow(ctx context.Context, conn *pgx.Conn, slot string, start, end uint64) (window, error) {
+	// This fails if the copy is already past start.
+	if _, err := conn.Exec(ctx, `SELECT pg_replication_slot_advance($1, $2)`, slot, lsnText(start)); err != nil {
+		return window{}, err
+	}
+	var span int64
+	err := conn.QueryRow(ctx, `SELECT $2::pg_lsn - restart_lsn FROM pg_replication_slots WHERE slot_name = $1`, slot, lsnText(end)).Scan(&span)
+	if err != nil {
+		return window{}, err
+	}
+	if span > maxSpan {
+		return window{}, errUnfit
+	}
+	result := conn.PgConn().ExecParams(ctx,
+		`SELECT data FROM pg_logical_slot_get_binary_changes($1, $2, NULL, `+pg.Join(st.options(), pg.Literal)+`)`,
+		[][]byte{[]byte(slot), []byte(lsnText(end))}, nil, nil, rowset.Binary)
+	w := window{end: end, result: result, first: result.NextRow(), read: make(chan struct{})}
+	if !w.first {
+		_, err = result.Close()
+	}
+	return w, err
+}
+
+// trail frees WAL during a long catch-up, by moving the real slot to what the archive has committed.
+func (st *stream) trail(ctx context.Context) error {
+	for told := st.fill.confirmed.Load(); pg.Sleep(ctx, 10*time.Second) == nil; {
+		if now := st.fill.confirmed.Load(); now > told {
+			if _, err := st.Pool.Exec(ctx, `SELECT pg_replication_slot_advance($1, $2)`, st.Name, lsnText(now)); err != nil {
+				return err
+			}
+			told = now
+		}
+	}
+	return nil
+}

@@ -1,0 +1,98 @@
+package replication
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pgstow/pgstow/internal/pg"
+)
+
+// Slot is the state of the source's slot, and of the source around it.
+type Slot struct {
+	Exists, Invalidated bool
+	// Confirmed is what the slot has been told; Restart, the oldest WAL that it holds; Head, the end of the WAL.
+	Confirmed, Restart, Head uint64
+	// Room is how much more WAL may be written before the slot is invalidated, or -1 for no limit.
+	Room int64
+	// Publication changes when the publication is dropped or its options are edited. It is empty without one.
+	Publication string
+}
+
+// ErrSlotMoved means that the slot no longer continues from the archive's checkpoint.
+var ErrSlotMoved = errors.New("the replication slot was dropped, invalidated or advanced by someone else")
+
+// Continues reports whether the slot can deliver everything after lsn.
+func (s Slot) Continues(lsn uint64) bool { return s.Exists && !s.Invalidated && s.Confirmed <= lsn }
+
+// Slot reads the state of the slot.
+func (s *Source) Slot(ctx context.Context) (slot Slot, err error) {
+	err = s.Pool.QueryRow(ctx, `
+		SELECT r.slot_name IS NOT NULL,
+		       coalesce(r.wal_status = 'lost' OR to_jsonb(r) ->> 'invalidation_reason' IS NOT NULL, false),
+		       coalesce(r.confirmed_flush_lsn - '0/0', 0), coalesce(r.restart_lsn - '0/0', 0), pg_current_wal_flush_lsn() - '0/0',
+		       coalesce(r.safe_wal_size, -1),
+		       coalesce((SELECT concat(oid, ':', xmin) FROM pg_publication WHERE pubname = $1), '')
+		FROM (SELECT) AS always LEFT JOIN pg_replication_slots r ON r.slot_name = $1`, s.Name).
+		Scan(&slot.Exists, &slot.Invalidated, &slot.Confirmed, &slot.Restart, &slot.Head, &slot.Room, &slot.Publication)
+	if err != nil {
+		return slot, fmt.Errorf("read the replication slot: %w", err)
+	}
+	return slot, nil
+}
+
+// evict ends whatever session holds the slot or a copy of it, such as that of an owner that froze.
+func (s *Source) evict(ctx context.Context) error {
+	for range 500 {
+		tag, err := s.Pool.Exec(ctx, `
+			SELECT pg_terminate_backend(active_pid) FROM pg_replication_slots
+			WHERE (slot_name = $1 OR temporary AND starts_with(slot_name, $1 || '_')) AND active_pid IS NOT NULL`, s.Name)
+		if err != nil || tag.RowsAffected() == 0 {
+			return err
+		}
+		if err := pg.Sleep(ctx, 10*time.Millisecond); err != nil {
+			return err
+		}
+	}
+	return fmt.Errorf("another session keeps holding the replication slot %s", s.Name)
+}
+
+// Drop removes the slot and the publication, if they exist.
+func (s *Source) Drop(ctx context.Context) error {
+	err := s.evict(ctx)
+	if err == nil {
+		_, err = s.Pool.Exec(ctx, `SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = $1`, s.Name)
+	}
+	if err == nil {
+		err = s.alter(ctx, "DROP PUBLICATION IF EXISTS "+pg.Ident(s.Name))
+	}
+	if err != nil {
+		return fmt.Errorf("drop the slot and publication %s: %w", s.Name, err)
+	}
+	return nil
+}
+
+// Create makes an empty publication and then the slot, which waits for the transactions now open.
+// A slot older than its publication would fail for good.
+func (s *Source) Create(ctx context.Context) error {
+	options, failover := "publish_via_partition_root = true", ""
+	if s.Version >= 170000 {
+		failover = ", failover => true"
+	}
+	if s.Version >= 180000 {
+		options += ", publish_generated_columns = stored"
+	}
+	if err := s.alter(ctx, fmt.Sprintf("CREATE PUBLICATION %s WITH (%s)", pg.Ident(s.Name), options)); err != nil {
+		return fmt.Errorf("create the publication: %w", err)
+	}
+	conn, err := pg.Connect(ctx, s.url, pg.Settings{"lock_timeout": "0"}) // Nothing queues behind this wait.
+	if err != nil {
+		return err
+	}
+	defer pg.Close(conn)
+	if _, err := conn.Exec(ctx, `SELECT pg_create_logical_replication_slot($1, 'pgoutput'`+failover+`)`, s.Name); err != nil {
+		return fmt.Errorf("create the replication slot: %w", err)
+	}
+	return nil
+}

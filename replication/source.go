@@ -1,0 +1,85 @@
+// Package replication is the source's side of the mirror: publication, slot, first copy and the stream.
+package replication
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+
+	"github.com/jackc/pglogrepl"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/pg"
+)
+
+// Source is an open source database.
+type Source struct {
+	// Pool gives up any lock wait within half a second.
+	Pool *pgxpool.Pool
+	// Name is the name of the slot and of the publication, and the prefix of pgstow's marks in the WAL.
+	Name string
+	// Version is server_version_num.
+	Version int
+	url     string
+}
+
+// Open connects to a source. It changes nothing there.
+func Open(ctx context.Context, source model.Source) (*Source, error) {
+	pool, err := pg.Pool(source.URL, 12, pg.Settings{"lock_timeout": "400ms"})
+	if err != nil {
+		return nil, fmt.Errorf("source %s: %w", source.Name, err)
+	}
+	s := &Source{Pool: pool, url: source.URL}
+	var database string
+	err = pool.QueryRow(ctx, `SELECT current_database(), current_setting('server_version_num')::int`).Scan(&database, &s.Version)
+	if err != nil {
+		pool.Close()
+		return nil, fmt.Errorf("reach source %s: %w", source.Name, err)
+	}
+	// Slot names are shared by a server's databases, so the database is part of this one.
+	sum := sha256.Sum256([]byte(source.Name + "\x00" + database))
+	s.Name = fmt.Sprintf("pgstow_%.40s_%x", source.Name, sum[:4])
+	return s, nil
+}
+
+// Close ends the source's connections.
+func (s *Source) Close() { s.Pool.Close() }
+
+// The marks that pgstow writes to the WAL.
+const (
+	markOurs    = "ours"
+	markBarrier = "barrier"
+)
+
+func (s *Source) markSQL(mark string) string {
+	return fmt.Sprintf("pg_logical_emit_message(true, %s, %s)", pg.Literal(s.Name), pg.Literal(mark))
+}
+
+// MarkSQL is a statement that tells the stream that the rest of its transaction is pgstow's own.
+func (s *Source) MarkSQL() string { return "SELECT " + s.markSQL(markOurs) }
+
+// Barrier returns a position that lies after every commit so far, and makes the stream hurry there.
+func (s *Source) Barrier(ctx context.Context) (lsn uint64, err error) {
+	if err := s.Pool.QueryRow(ctx, "SELECT "+s.markSQL(markBarrier)+" - '0/0'").Scan(&lsn); err != nil {
+		return 0, fmt.Errorf("mark the source's WAL: %w", err)
+	}
+	return lsn, nil
+}
+
+// Zone is the time zone that the source gives a session which does not choose one.
+func (s *Source) Zone(ctx context.Context) (zone string, err error) {
+	config, err := pg.Plain(s.url)
+	if err != nil {
+		return "", err
+	}
+	pool, err := pgxpool.NewWithConfig(ctx, config)
+	if err != nil {
+		return "", err
+	}
+	defer pool.Close()
+	err = pool.QueryRow(ctx, `SHOW timezone`).Scan(&zone)
+	return zone, err
+}
+
+func lsnText(lsn uint64) string { return pglogrepl.LSN(lsn).String() }
