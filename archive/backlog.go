@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
@@ -60,17 +61,28 @@ func (tx *Tx) KeepSegment(ctx context.Context, t Table, s Segment) error {
 	}
 	data, err := change.Encode(s.Changes)
 	if err == nil {
-		_, err = tx.Exec(ctx, `UPDATE pgstow.backlog SET changes = $3 WHERE table_id = $1 AND seq = $2`, t.ID, s.Seq, data)
+		_, err = tx.Exec(ctx, `UPDATE pgstow.backlog SET changes = $3, closes = $4 WHERE table_id = $1 AND seq = $2`,
+			t.ID, s.Seq, data, change.Ours(s.Changes, change.Delete))
 	}
 	return err
 }
 
-// Apply applies changes that share one relation, as Applier.Apply does.
+// ErrRejected means that the archive refuses some value among the changes. None of them was applied.
+var ErrRejected = errors.New("the archive rejects a change")
+
+// Apply applies changes that share one relation, as Applier.Apply does. The transaction survives
+// ErrShape and ErrRejected.
 func (tx *Tx) Apply(ctx context.Context, target Target, changes []change.Change) (exact bool, err error) {
-	a := &Applier{pipeline: pipeline{conn: tx.Conn().PgConn(), opening: []string{byKey}}}
-	if exact, err = a.Apply(ctx, target, changes); err != nil {
-		return false, err
+	err = pgx.BeginFunc(ctx, tx, func(pgx.Tx) error {
+		a := &Applier{pipeline: pipeline{conn: tx.Conn().PgConn(), opening: []string{byKey}}}
+		if exact, err = a.Apply(ctx, target, changes); err != nil {
+			return err
+		}
+		a.queue(`SELECT set_config('enable_seqscan', 'on', true), set_config('enable_mergejoin', 'on', true)`)
+		return a.flush(ctx)
+	})
+	if code := pg.Code(err); pg.Rejected(err) && !strings.HasPrefix(code, "42") {
+		err = fmt.Errorf("%w (SQLSTATE %s)", ErrRejected, code)
 	}
-	a.queue(`SELECT set_config('enable_seqscan', 'on', true), set_config('enable_mergejoin', 'on', true)`)
-	return exact, a.flush(ctx)
+	return exact, err
 }

@@ -47,7 +47,7 @@ func (tx *Tx) SaveCheckpoint(ctx context.Context, c Checkpoint) error {
 		UPDATE pgstow.sources
 		SET system_id = $2, database_name = $3, timeline = $4, generation = $5, lsn = $6, changed_lsn = $7,
 		    publication = $8, archive_origin = $9, removal_held = $10
-		WHERE name = $1`, tx.source, c.SystemID, c.Database, c.Timeline, c.Generation, c.LSN, c.Changed, c.Publication, c.Origin, c.RemovalHeld)
+		WHERE name = $1`, tx.Source, c.SystemID, c.Database, c.Timeline, c.Generation, c.LSN, c.Changed, c.Publication, c.Origin, c.RemovalHeld)
 	return err
 }
 
@@ -66,4 +66,9 @@ func Origin(ctx context.Context, db pg.Querier) (origin string, err error) {
 func Exists(ctx context.Context, db pg.Querier) (exists bool, err error) {
 	err = db.QueryRow(ctx, `SELECT to_regclass('pgstow.mirrors') IS NOT NULL`).Scan(&exists)
 	return exists, err
+}
+
+// Heartbeat records that the checkpoint, if it is still at lsn, was the end of the source's WAL at a time.
+func (w *Writer) Heartbeat(ctx context.Context, lsn uint64, at time.Time) error {
+	return w.Exec(ctx, `UPDATE pgstow.sources SET applied_at = $3 WHERE name = $1 AND lsn = $2`, w.Source, lsn, at)
 }

@@ -32,8 +32,8 @@ func viewName(source string, table model.TableName) model.TableName {
 func definition(c model.Column) string { return pg.Ident(c.Name) + " " + c.Type }
 
 // Create makes the storage of a table that is about to be copied. The live table's index comes after the copy.
-func (tx *Tx) Create(ctx context.Context, name model.TableName, shape model.Shape) (Table, error) {
-	t := Table{Source: tx.source, Name: name, ViewName: viewName(tx.source, name), Shape: shape,
+func (tx *Tx) Create(ctx context.Context, name model.TableName, policyName string, shape model.Shape) (Table, error) {
+	t := Table{Source: tx.Source, Name: name, PolicyName: policyName, ViewName: viewName(tx.Source, name), Shape: shape,
 		State: model.Copying, CopiedTo: []string{}, ColdSpan: "month"}
 	t.Shape.Columns = slices.Clone(shape.Columns)
 	for i := range t.Shape.Columns {

@@ -53,10 +53,25 @@ func (t Table) View() string { return pg.Table(t.ViewName) }
 
 // Tables lists a source's tables, or those of every source when source is empty.
 func Tables(ctx context.Context, db pg.Querier, source string) ([]Table, error) {
+	return readTables(ctx, db, "$1 IN ('', source)", source)
+}
+
+// ReadTable reads one table's record.
+func ReadTable(ctx context.Context, db pg.Querier, id int32) (Table, error) {
+	tables, err := readTables(ctx, db, "id = $1", id)
+	if err != nil {
+		return Table{}, err
+	} else if len(tables) == 0 {
+		return Table{}, fmt.Errorf("the archive has lost its record of table %d", id)
+	}
+	return tables[0], nil
+}
+
+func readTables[T string | int32](ctx context.Context, db pg.Querier, where string, arg T) ([]Table, error) {
 	rows, _ := db.Query(ctx, `
 		SELECT id, source, schema_name, table_name, policy_name, view_schema, view_table,
 		       shape, state, reason, copied_to, rewound, age_column, cold_span, links
-		FROM pgstow.mirrors WHERE $1 IN ('', source) ORDER BY id`, source)
+		FROM pgstow.mirrors WHERE `+where+` ORDER BY id`, arg)
 	tables, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (t Table, err error) {
 		err = row.Scan(&t.ID, &t.Source, &t.Name.Schema, &t.Name.Name, &t.PolicyName, &t.ViewName.Schema, &t.ViewName.Name,
 			&t.Shape, &t.State, &t.Reason, &t.CopiedTo, &t.Rewound, &t.AgeColumn, &t.ColdSpan, &t.Links)
@@ -68,13 +83,29 @@ func Tables(ctx context.Context, db pg.Querier, source string) ([]Table, error) 
 	return tables, nil
 }
 
-// Save writes the table's record.
+// Save writes the table's record, all but its Links.
 func (tx *Tx) Save(ctx context.Context, t Table) error {
 	_, err := tx.Exec(ctx, `
 		UPDATE pgstow.mirrors
 		SET schema_name = $2, table_name = $3, policy_name = $4, view_schema = $5, view_table = $6, shape = $7, state = $8,
-		    reason = $9, copied_to = $10, rewound = $11, age_column = $12, cold_span = $13, links = coalesce($14::jsonb, '[]')
+		    reason = $9, copied_to = $10, rewound = $11, age_column = $12, cold_span = $13
 		WHERE id = $1`, t.ID, t.Name.Schema, t.Name.Name, t.PolicyName, t.ViewName.Schema, t.ViewName.Name, t.Shape, t.State,
-		t.Reason, t.CopiedTo, t.Rewound, t.AgeColumn, t.ColdSpan, t.Links)
+		t.Reason, t.CopiedTo, t.Rewound, t.AgeColumn, t.ColdSpan)
 	return err
+}
+
+// SaveLinks records the family that a table's policy heads.
+func (w *Writer) SaveLinks(ctx context.Context, id int32, links []model.Link) error {
+	return w.Exec(ctx, `UPDATE pgstow.mirrors SET links = coalesce($2::jsonb, '[]') WHERE id = $1 AND links <> coalesce($2::jsonb, '[]')`, id, links)
+}
+
+// KnownNames maps the names by which policies found tables to the OIDs that those had.
+func KnownNames(tables []Table) map[string]uint32 {
+	known := map[string]uint32{}
+	for _, t := range tables {
+		if t.State != model.Dropped && t.State != model.Detached {
+			known[t.PolicyName] = t.Shape.OID
+		}
+	}
+	return known
 }

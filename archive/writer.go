@@ -125,7 +125,7 @@ func (w *Writer) fenceSQL() string {
 // Tx is a transaction that commits only under the writer's lease.
 type Tx struct {
 	pgx.Tx
-	source string
+	Source string
 }
 
 // Do runs work in a fenced transaction, and commits it durably.

@@ -166,7 +166,7 @@ END $$;
 CREATE FUNCTION pgstow.advance(source_name text, from_lsn bigint, to_lsn bigint, changed bigint, source_time timestamptz)
 RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-    UPDATE pgstow.sources SET lsn = to_lsn, changed_lsn = greatest(changed_lsn, changed), applied_at = source_time
+    UPDATE pgstow.sources SET lsn = to_lsn, changed_lsn = greatest(changed_lsn, changed), applied_at = coalesce(source_time, applied_at)
     WHERE name = source_name AND lsn = from_lsn;
     IF NOT FOUND THEN
         RAISE EXCEPTION 'the checkpoint of source % is not where it was left', source_name USING ERRCODE = 'ST002';

@@ -59,6 +59,14 @@ func (s *Source) NextChunk(ctx context.Context, t *catalog.Table, after []string
 	return chunk, nil
 }
 
+// PartitionsWhere is a condition on the alias t for the rows of some partitions, by which the planner can skip the rest.
+func (s *Source) PartitionsWhere(ctx context.Context, partitions []uint32) (where string, err error) {
+	err = s.Pool.QueryRow(ctx, `
+		SELECT string_agg(format('(%s) AND t.tableoid = %s', coalesce(pg_get_partition_constraintdef(oid), 'true'), oid), ' OR ')
+		FROM unnest($1::oid[]) AS oid`, partitions).Scan(&where)
+	return where, err
+}
+
 // CopyRows sends the rows of a table that meet a condition on the alias t, in binary COPY format
 // and in the archive's types, to load.
 func CopyRows(ctx context.Context, conn *pgconn.PgConn, t *catalog.Table, columns []model.Column, where string, load func(io.Reader) error) error {

@@ -135,7 +135,10 @@ func (f *filler) add(c change.Change) error {
 func (f *filler) commit(end uint64, at time.Time, urgent bool) error {
 	f.mu.Lock()
 	news := urgent || f.open.End == 0 || f.inTransaction && f.firstOfBatch()
-	f.open.End, f.open.Time, f.inTransaction = end, at, false
+	f.open.End, f.inTransaction = end, false
+	if !at.IsZero() {
+		f.open.Time = at
+	}
 	f.urgent = f.urgent || urgent
 	if news {
 		select {

@@ -18,6 +18,8 @@ type Slot struct {
 	Room int64
 	// Publication changes when the publication is dropped or its options are edited. It is empty without one.
 	Publication string
+	// Now is the source's time.
+	Now time.Time
 }
 
 // ErrSlotMoved means that the slot no longer continues from the archive's checkpoint.
@@ -33,9 +35,9 @@ func (s *Source) Slot(ctx context.Context) (slot Slot, err error) {
 		       coalesce(r.wal_status = 'lost' OR to_jsonb(r) ->> 'invalidation_reason' IS NOT NULL, false),
 		       coalesce(r.confirmed_flush_lsn - '0/0', 0), coalesce(r.restart_lsn - '0/0', 0), pg_current_wal_flush_lsn() - '0/0',
 		       coalesce(r.safe_wal_size, -1),
-		       coalesce((SELECT concat(oid, ':', xmin) FROM pg_publication WHERE pubname = $1), '')
+		       coalesce((SELECT concat(oid, ':', xmin) FROM pg_publication WHERE pubname = $1), ''), now()
 		FROM (SELECT) AS always LEFT JOIN pg_replication_slots r ON r.slot_name = $1`, s.Name).
-		Scan(&slot.Exists, &slot.Invalidated, &slot.Confirmed, &slot.Restart, &slot.Head, &slot.Room, &slot.Publication)
+		Scan(&slot.Exists, &slot.Invalidated, &slot.Confirmed, &slot.Restart, &slot.Head, &slot.Room, &slot.Publication, &slot.Now)
 	if err != nil {
 		return slot, fmt.Errorf("read the replication slot: %w", err)
 	}

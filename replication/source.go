@@ -83,3 +83,15 @@ func (s *Source) Zone(ctx context.Context) (zone string, err error) {
 }
 
 func lsnText(lsn uint64) string { return pglogrepl.LSN(lsn).String() }
+
+// CheckShutdown fails while the source refuses new sessions because it waits for the open ones to end.
+func (s *Source) CheckShutdown(ctx context.Context) error {
+	const cannotConnectNow = "57P03"
+	conn, err := pg.Connect(ctx, s.url, nil)
+	if err == nil {
+		pg.Close(conn)
+	} else if pg.Code(err) == cannotConnectNow {
+		return err
+	}
+	return nil
+}

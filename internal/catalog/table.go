@@ -67,7 +67,9 @@ const describeRelations = `
 		JOIN pg_class c ON c.oid = inhrelid WHERE c.relispartition
 	)
 	SELECT root, c.oid, n.nspname, c.relname, c.relkind::text, c.relreplident::text, c.relpersistence = 'p',
-	       pg_has_role(c.relowner, 'USAGE'), c.relfilenode, greatest(c.reltuples, 0)::bigint, c.relpages,
+	       pg_has_role(c.relowner, 'USAGE'),
+	       c.relfilenode::bigint # coalesce((SELECT xmin::text::bigint FROM pg_inherits WHERE inhrelid = c.oid AND c.relispartition), 0),
+	       greatest(c.reltuples, 0)::bigint, c.relpages,
 	       ARRAY(SELECT a.attname::text
 	             FROM pg_index i, unnest(i.indkey[0:i.indnkeyatts - 1]) WITH ORDINALITY AS k (num, n), pg_attribute a
 	             WHERE i.indrelid = c.oid AND i.indisvalid AND i.indimmediate AND NOT i.indisexclusion

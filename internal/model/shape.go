@@ -45,7 +45,8 @@ type Shape struct {
 	Columns []Column `json:"columns"`
 	// Key names the identifying columns. It is empty for a keyless table.
 	Key []string `json:"key"`
-	// Files maps the table, or each of its leaf partitions, to its file node, which a rewrite changes.
+	// Files maps the table, or each of its leaf partitions, to a number that changes when it is
+	// rewritten, truncated or attached anew.
 	Files map[uint32]uint32 `json:"files"`
 	// Membership is the OID of the table's entry in the publication, or zero.
 	Membership uint32 `json:"membership"`

@@ -92,7 +92,12 @@ func (s Side) Comparable(prefix string, c model.Column) string {
 
 // Match is a condition for the rows whose key is among those that Arrays encodes as $1, $2 and so on.
 func (s Side) Match(prefix string, key []model.Column) string {
-	return s.match(prefix, key, func(i int) string { return fmt.Sprintf("$%d", i+1) })
+	return s.MatchFrom(prefix, key, 1)
+}
+
+// MatchFrom is Match with parameters that start at another number.
+func (s Side) MatchFrom(prefix string, key []model.Column, first int) string {
+	return s.match(prefix, key, func(i int) string { return fmt.Sprintf("$%d", first+i) })
 }
 
 // MatchLiteral is Match for COPY, which takes no parameters.

@@ -1,0 +1,210 @@
+package mirror
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/pgstow/pgstow/archive"
+	"github.com/pgstow/pgstow/internal/catalog"
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/shapes"
+	"github.com/pgstow/pgstow/retention"
+)
+
+// Lease is a family whose mirrors were in step with the source when it was taken. Nothing else
+// syncs, compares or removes from its tables until it is released.
+type Lease struct {
+	retention.Plan
+	mirror *Mirror
+	tables map[uint32]*table
+}
+
+// Acquire brings a policy's family in step, and leases it.
+func (m *Mirror) Acquire(ctx context.Context, policy model.Policy) (l *Lease, err error) {
+	for range 20 {
+		l = &Lease{mirror: m, tables: map[uint32]*table{}}
+		if err = l.acquire(ctx, policy); err == nil {
+			return l, nil
+		}
+		l.Release()
+		if _, unfit := errors.AsType[*catalog.Problem](err); !unfit && !errors.Is(err, errMoved) {
+			break
+		} else if refreshErr := m.refresh(ctx); refreshErr != nil || unfit {
+			return nil, errors.Join(err, refreshErr)
+		}
+	}
+	return nil, err
+}
+
+func (l *Lease) plan(ctx context.Context, policy model.Policy) error {
+	m := l.mirror
+	_, err := m.survey(ctx, []model.Policy{policy}, func(tx sourceTx, s *catalog.Survey) error {
+		l.Plan = retention.Plan{Source: m.Source, Archive: m.Archive, Family: s.Families[0], Tables: map[uint32]archive.Table{}}
+		if problem := l.Family.Unfit(); problem != nil {
+			return problem
+		}
+		return tx.QueryRow(ctx, l.Family.FingerprintSQL(m.Source.Name)).Scan(&l.Fingerprint)
+	})
+	return err
+}
+
+func (l *Lease) acquire(ctx context.Context, policy model.Policy) error {
+	if err := l.plan(ctx, policy); err != nil {
+		return err
+	}
+	// Tables are always locked in the order of m.all.
+	for _, t := range l.mirror.all() {
+		if w := t.want.Load(); w != nil && l.Family.Member(w.table.OID) != nil {
+			if err := t.busy.acquire(ctx); err != nil {
+				return err
+			}
+			l.tables[w.table.OID] = t
+		}
+	}
+	if err := l.mirror.Barrier(ctx); err != nil {
+		return err
+	}
+	for _, t := range l.tables {
+		if err := l.mirror.sync(ctx, t); err != nil {
+			return err
+		}
+	}
+	if err := l.plan(ctx, policy); err != nil {
+		return err
+	}
+	for _, member := range l.Family.Members {
+		t := l.tables[member.OID]
+		if t == nil || t.record().State != model.Mirroring || !shapes.Same(t.record().Shape, member.Shape) {
+			return errMoved
+		}
+		l.Tables[member.OID] = t.record()
+	}
+	return l.mirror.Archive.SaveLinks(ctx, l.Root().ID, l.Links())
+}
+
+// Release ends the lease.
+func (l *Lease) Release() {
+	for oid, t := range l.tables {
+		t.busy.release()
+		delete(l.tables, oid)
+	}
+}
+
+// Obstacle says why a spec lets nothing of the family be deleted, by another policy on one of its tables.
+func (l *Lease) Obstacle(spec model.Spec) string {
+	for _, t := range l.tables {
+		if w := t.want.Load(); w != nil {
+			if own, _ := spec.Policy(w.table.Name); own.Stopped() || w.held(spec) {
+				return fmt.Sprintf("%s is paused or under a legal hold, by its own policy or a parent's", w.table.Name)
+			}
+		}
+	}
+	return ""
+}
+
+// Repair copies rows of a member again, in step with the stream, and counts those that were wrong or missing.
+func (l *Lease) Repair(ctx context.Context, oid uint32, ids []rowset.ID) (int64, error) {
+	return l.mirror.inspect(ctx, l.tables[oid], someRows(l.Tables[oid].Shape, ids))
+}
+
+// Shed runs work, which takes a partition's rows from the live table, while the stream keeps off it.
+// The table's record loses the partition in the same transaction, so that no reconcile follows.
+func (l *Lease) Shed(ctx context.Context, partition uint32, work func(*archive.Tx, archive.Table) error) error {
+	m, t := l.mirror, l.tables[l.Family.Root().OID]
+	if err := m.hold(ctx, t); err != nil {
+		return err
+	}
+	if err := m.catchUp(ctx, t, nil); err != nil {
+		return err
+	}
+	err := m.update(ctx, t, func(tx *archive.Tx, r *archive.Table) error {
+		if r.State != model.Mirroring {
+			return retention.ErrChanged
+		}
+		files := map[uint32]uint32{}
+		for oid, file := range r.Shape.Files {
+			if oid != partition {
+				files[oid] = file
+			}
+		}
+		r.Shape.Files = files
+		return work(tx, *r)
+	})
+	if err == nil {
+		if err = m.release(ctx, t); errors.Is(err, errMoved) {
+			return nil // The next sync takes it from here.
+		}
+	}
+	return err
+}
+
+// inspect compares part of a table that is in step. The caller holds t.busy.
+func (m *Mirror) inspect(ctx context.Context, t *table, c comparison) (rows int64, err error) {
+	now, err := m.describe(ctx, t.record().Shape.OID)
+	if err != nil {
+		return 0, err
+	}
+	err = m.jobs.do(ctx, func() error {
+		if err := m.hold(ctx, t); err != nil {
+			return err
+		}
+		if now == nil || t.record().State != model.Mirroring || !shapes.Same(t.record().Shape, now.Shape) {
+			return errMoved
+		}
+		if rows, err = m.compare(ctx, t, now, c); err != nil {
+			return err
+		}
+		return m.release(ctx, t)
+	})
+	if errors.Is(err, errMoved) {
+		err = retention.ErrChanged
+	}
+	return rows, err
+}
+
+// Verify compares a table's whole mirror with the source, safely under live writes, and counts the rows that differ.
+func (m *Mirror) Verify(ctx context.Context, id int32, repair bool) (rows int64, err error) {
+	t := m.all()[slices.IndexFunc(m.all(), func(t *table) bool { return t.record().ID == id })]
+	err = t.busy.do(ctx, func() error {
+		for err = retention.ErrChanged; errors.Is(err, retention.ErrChanged); {
+			if err := m.sync(ctx, t); err != nil {
+				return err
+			}
+			if r := t.record(); r.State == model.Broken {
+				return errors.New(r.Reason)
+			} else if r.State != model.Mirroring {
+				return nil // It has only history.
+			}
+			rows, err = m.inspect(ctx, t, everything(repair))
+		}
+		return err
+	})
+	return rows, err
+}
+
+// Role is a table's place among the policies.
+type Role struct {
+	Table archive.Table
+	// Own tells whether it has a policy of its own; Parents counts those that have it among their children.
+	Own     bool
+	Parents int
+	// Held tells whether a legal hold covers it.
+	Held bool
+}
+
+// Roles describes every table that the archive has of the source.
+func (m *Mirror) Roles(spec model.Spec) (roles []Role) {
+	for _, t := range m.all() {
+		role := Role{Table: t.record()}
+		if w := t.want.Load(); w != nil {
+			role.Own, role.Parents, role.Held = w.own != nil, len(w.parents), w.held(spec)
+		} else if p, found := spec.Policy(role.Table.Name); found {
+			role.Own, role.Held = true, p.Hold
+		}
+		roles = append(roles, role)
+	}
+	return roles
+}

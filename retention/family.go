@@ -1,0 +1,149 @@
+package retention
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/pgstow/pgstow/archive"
+	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/rowset"
+)
+
+// removeFamilies is the general path. It reads the rows and their families, proves them against the
+// archive, and only then locks them, reads them again and deletes those that are still as proved.
+func (b *batch) removeFamilies(ctx context.Context, handles []rowset.ID) error {
+	g, err := b.walk(ctx, handles, false)
+	if err == nil {
+		err = b.prove(ctx, g)
+	}
+	if err != nil {
+		return err
+	}
+	leaving := g.leaving()
+	if len(leaving) == 0 {
+		return nil
+	}
+	proved := rowsOf(leaving)
+	if err := b.open(ctx, proved, "400ms"); err != nil {
+		return err
+	}
+	roots := slices.DeleteFunc(leaving, func(n *node) bool { return !n.root })
+	if g, err = b.walk(ctx, handlesOf(roots)[b.Family.Root().OID], true); err != nil {
+		return err
+	}
+	proofs := map[uint32]rowset.Bag{}
+	for oid, rows := range proved {
+		proofs[oid] = rowset.NewBag(rows)
+	}
+	for _, n := range g.leaving() {
+		n.stays = !proofs[n.table.OID].Take(n.row)
+	}
+	for done := false; !done && err == nil; {
+		done, err = b.deleteAll(ctx, g.leaving())
+	}
+	if err != nil {
+		return giveUpOnLock(err)
+	}
+	return b.unchanged(ctx)
+}
+
+func rowsOf(nodes []*node) map[uint32][]rowset.Row {
+	rows := map[uint32][]rowset.Row{}
+	for _, n := range nodes {
+		rows[n.table.OID] = append(rows[n.table.OID], n.row)
+	}
+	return rows
+}
+
+// prove marks as staying the rows that the archive does not hold identically, and those kept after a restore.
+func (b *batch) prove(ctx context.Context, g *graph) error {
+	leaving := g.leaving()
+	var restored []*node
+	for oid, rows := range rowsOf(leaving) {
+		held, err := archive.Cover(ctx, b.Archive.Pool, b.Tables[oid], rows)
+		if err != nil {
+			return fmt.Errorf("read the mirror of %s: %w", b.Tables[oid].Name, err)
+		}
+		kept, err := b.kept(ctx, oid, rowset.IDs(rows))
+		if err != nil {
+			return err
+		}
+		for _, n := range leaving {
+			switch {
+			case n.table.OID != oid:
+			case kept[n.row.ID]:
+				n.stays, restored = true, append(restored, n)
+			case !held.Take(n.row) && verifying:
+				n.stays, b.found.Suspects[oid] = true, append(b.found.Suspects[oid], n.row.ID)
+			}
+		}
+	}
+	for _, n := range reach(restored, func(n *node) []*node { return n.parents }) {
+		if n.root {
+			b.found.Kept++
+		}
+	}
+	return nil
+}
+
+// deleteAll deletes locked rows, and compares what came back. If a trigger kept or changed one, it
+// undoes the statement, marks that row as staying, and reports false.
+func (b *batch) deleteAll(ctx context.Context, nodes []*node) (done bool, err error) {
+	if len(nodes) == 0 {
+		return true, nil
+	}
+	if err := b.conn.Exec(ctx, "SAVEPOINT deleting").Close(); err != nil {
+		return false, err
+	}
+	sql, params := b.deleteSQL(handlesOf(nodes))
+	returned := map[uint32]rowset.Bag{}
+	for _, t := range b.Family.Members {
+		returned[t.OID] = rowset.Bag{}
+	}
+	count := 0
+	err = rowset.Scan(ctx, b.conn, sql, params, func(values [][]byte) {
+		returned[binary.BigEndian.Uint32(values[0])][rowset.Row{Digest: rowset.Digest(values[1])}]++
+		count++
+	})
+	if err != nil {
+		return false, err
+	}
+	done = true
+	for _, n := range nodes {
+		if !returned[n.table.OID].Take(rowset.Row{Digest: n.row.Digest}) {
+			n.stays, done = true, false
+		}
+	}
+	if !done {
+		return false, b.conn.Exec(ctx, "ROLLBACK TO deleting").Close()
+	} else if count != len(nodes) {
+		return false, fmt.Errorf("deleting %d verified rows of %s would have taken %d", len(nodes), b.Family.Root().Name, count)
+	}
+	b.deleted = rowsOf(nodes)
+	return true, nil
+}
+
+// deleteSQL deletes from every member in one statement, children first. Foreign keys are checked at
+// its end, so that tables and rows which reference each other can go, and no cascade finds anything.
+func (b *batch) deleteSQL(handles map[uint32][]rowset.ID) (sql string, params [][]byte) {
+	var deletes, names []string
+	for _, t := range slices.Backward(b.Family.Members) {
+		if ids := handles[t.OID]; len(ids) > 0 {
+			match := rowset.Source.MatchFrom("t.", handle(t), len(params)+1)
+			params = append(params, rowset.Arrays(ids, len(handle(t)))...)
+			deletes = append(deletes, fmt.Sprintf("DELETE FROM %s AS t WHERE %s RETURNING %d::oid, %s",
+				t.From(), match, t.OID, rowset.Source.Digest("t.", b.Tables[t.OID].Shape.Active())))
+			names = append(names, fmt.Sprintf("_stow_%d", t.OID))
+		}
+	}
+	if len(deletes) == 1 {
+		return deletes[0], params // A table with a rule cannot be deleted from inside WITH.
+	}
+	for i := range deletes {
+		deletes[i] = names[i] + " AS (" + deletes[i] + ")"
+	}
+	return "WITH " + strings.Join(deletes, ", ") + " " + strings.Join(pg.Each(names, func(name string) string { return "TABLE " + name }), " UNION ALL "), params
+}

@@ -1,0 +1,58 @@
+// Package retention removes rows from a source once the archive is proved to hold them, and brings them back.
+package retention
+
+import (
+	"errors"
+
+	"github.com/pgstow/pgstow/archive"
+	"github.com/pgstow/pgstow/internal/catalog"
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/replication"
+)
+
+// ErrChanged means that the source's tables are no longer as the plan has them. Nothing was done on the strength of it.
+var ErrChanged = errors.New("the table's definition changed")
+
+// Plan is a policy's family on the source, and its mirrors.
+type Plan struct {
+	Source  *replication.Source
+	Archive *archive.Writer
+	Family  *catalog.Family
+	// Tables holds the mirror of each member, by its OID.
+	Tables map[uint32]archive.Table
+	// Fingerprint is the result of Family.FingerprintSQL when the family was read.
+	Fingerprint string
+}
+
+// Root is the mirror of the policy's own table.
+func (p Plan) Root() archive.Table { return p.Tables[p.Family.Root().OID] }
+
+// Links gives the family's foreign keys as the archive records them.
+func (p Plan) Links() (links []model.Link) {
+	ids := func(t archive.Table, names []string) (ids []int) {
+		for _, name := range names {
+			c, _ := t.Shape.Column(name)
+			ids = append(ids, c.ID)
+		}
+		return ids
+	}
+	for _, ref := range p.Family.Follow {
+		child, parent := p.Tables[ref.Child], p.Tables[ref.Parent]
+		links = append(links, model.Link{Child: child.ID, Parent: parent.ID,
+			ChildColumns: ids(child, ref.ChildColumns), ParentColumns: ids(parent, ref.ParentColumns)})
+	}
+	return links
+}
+
+// self is the prefix of a table's columns in a statement that gives it no alias. The policy's table
+// never has one, so that its where can name it.
+func self(t *catalog.Table) string { return pg.Table(t.Name) + "." }
+
+// handle lists the columns by which a statement finds a row again: its key, or else its place.
+func handle(t *catalog.Table) []model.Column {
+	if t.Shape.Keyless() {
+		return []model.Column{{Name: "tableoid", SourceBase: "oid"}, {Name: "ctid", SourceBase: "tid"}}
+	}
+	return t.Shape.KeyColumns()
+}

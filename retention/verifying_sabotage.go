@@ -1,0 +1,5 @@
+//go:build sabotage
+
+package retention
+
+const verifying = false
