@@ -72,3 +72,14 @@ func Exists(ctx context.Context, db pg.Querier) (exists bool, err error) {
 func (w *Writer) Heartbeat(ctx context.Context, lsn uint64, at time.Time) error {
 	return w.Exec(ctx, `UPDATE pgstow.sources SET applied_at = $3 WHERE name = $1 AND lsn = $2`, w.Source, lsn, at)
 }
+
+// Accept lets removal go on after a restored source or archive has held it. It needs no claim.
+func Accept(ctx context.Context, url, source string) error {
+	conn, err := pg.Connect(ctx, url, nil)
+	if err != nil {
+		return err
+	}
+	defer pg.Close(conn)
+	_, err = conn.Exec(ctx, `UPDATE pgstow.sources SET removal_held = '' WHERE name = $1`, source)
+	return err
+}

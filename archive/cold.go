@@ -28,7 +28,9 @@ func (f fate) sql() string {
 	return fmt.Sprintf("%s::text AS _stow_state, %d::bigint AS _stow_lsn", pg.Literal(string(f.state)), f.lsn)
 }
 
-func (t Table) openPartitionSQL() string { return fmt.Sprintf("SELECT pgstow.open_partition(%d)", t.ID) }
+func (t Table) openPartitionSQL() string {
+	return fmt.Sprintf("SELECT pgstow.open_partition(%d)", t.ID)
+}
 
 // toCold opens a statement that appends the rows of a query, named gone, to the cold table, and counts them
 // in the ledger. The query yields _stow_state, _stow_lsn and the columns. The caller adds the final SELECT.

@@ -19,15 +19,16 @@ type Scope struct {
 }
 
 // Stage loads the source's rows, in binary COPY format, for Mend or Compare in the same transaction.
-func (tx *Tx) Stage(ctx context.Context, t Table, rows io.Reader) error {
+func (tx *Tx) Stage(ctx context.Context, t Table, rows io.Reader) (int64, error) {
 	active := t.Shape.Active()
 	if err := tx.run(ctx, fmt.Sprintf("CREATE TEMP TABLE stage (%s) ON COMMIT DROP", pg.Join(active, definition))); err != nil {
-		return err
+		return 0, err
 	}
-	if _, err := tx.copyIn(ctx, "pg_temp.stage", active, rows); err != nil {
-		return err
+	count, err := tx.copyIn(ctx, "pg_temp.stage", active, rows)
+	if err != nil {
+		return 0, err
 	}
-	return tx.run(ctx, "SET LOCAL work_mem = '64MB'", "ANALYZE pg_temp.stage ("+pg.Ident(active[0].Name)+")")
+	return count, tx.run(ctx, "SET LOCAL work_mem = '64MB'", "ANALYZE pg_temp.stage ("+pg.Ident(active[0].Name)+")")
 }
 
 // difference is how the live table differs from the staged rows.

@@ -26,7 +26,9 @@ type Generator struct {
 // Generator reads the expressions of a shape's computed columns.
 func (s *Source) Generator(ctx context.Context, shape model.Shape) (*Generator, error) {
 	active := shape.Active()
-	index := func(name string) int { return slices.IndexFunc(active, func(c model.Column) bool { return c.Name == name }) }
+	index := func(name string) int {
+		return slices.IndexFunc(active, func(c model.Column) bool { return c.Name == name })
+	}
 	g := &Generator{source: s}
 	var (
 		name, expression string

@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/pgstow/pgstow/internal/pg"
@@ -20,6 +23,8 @@ type Slot struct {
 	Publication string
 	// Now is the source's time.
 	Now time.Time
+	// StandbyNames is synchronous_standby_names.
+	StandbyNames string
 }
 
 // ErrSlotMoved means that the slot no longer continues from the archive's checkpoint.
@@ -28,6 +33,19 @@ var ErrSlotMoved = errors.New("the replication slot was dropped, invalidated or 
 // Continues reports whether the slot can deliver everything after lsn.
 func (s Slot) Continues(lsn uint64) bool { return s.Exists && !s.Invalidated && s.Confirmed <= lsn }
 
+// ErrWouldBeStandby means that streaming would let commits count as replicated once only pgstow has them.
+var ErrWouldBeStandby = errors.New("synchronous_standby_names matches pgstow, which would then stand in for a synchronous standby")
+
+var standbyName = regexp.MustCompile(`"(?:[^"]|"")*"|[^\s,()]+`)
+
+// WouldBeStandby reports whether the source would take our stream for a synchronous standby.
+func (s Slot) WouldBeStandby() bool {
+	return slices.ContainsFunc(standbyName.FindAllString(s.StandbyNames, -1), func(name string) bool {
+		name = strings.Trim(name, `"`)
+		return name == "*" || strings.EqualFold(name, pg.ApplicationName)
+	})
+}
+
 // Slot reads the state of the slot.
 func (s *Source) Slot(ctx context.Context) (slot Slot, err error) {
 	err = s.Pool.QueryRow(ctx, `
@@ -35,9 +53,10 @@ func (s *Source) Slot(ctx context.Context) (slot Slot, err error) {
 		       coalesce(r.wal_status = 'lost' OR to_jsonb(r) ->> 'invalidation_reason' IS NOT NULL, false),
 		       coalesce(r.confirmed_flush_lsn - '0/0', 0), coalesce(r.restart_lsn - '0/0', 0), pg_current_wal_flush_lsn() - '0/0',
 		       coalesce(r.safe_wal_size, -1),
-		       coalesce((SELECT concat(oid, ':', xmin) FROM pg_publication WHERE pubname = $1), ''), now()
+		       coalesce((SELECT concat(oid, ':', xmin) FROM pg_publication WHERE pubname = $1), ''), now(),
+		       current_setting('synchronous_standby_names')
 		FROM (SELECT) AS always LEFT JOIN pg_replication_slots r ON r.slot_name = $1`, s.Name).
-		Scan(&slot.Exists, &slot.Invalidated, &slot.Confirmed, &slot.Restart, &slot.Head, &slot.Room, &slot.Publication, &slot.Now)
+		Scan(&slot.Exists, &slot.Invalidated, &slot.Confirmed, &slot.Restart, &slot.Head, &slot.Room, &slot.Publication, &slot.Now, &slot.StandbyNames)
 	if err != nil {
 		return slot, fmt.Errorf("read the replication slot: %w", err)
 	}

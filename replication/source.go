@@ -95,3 +95,9 @@ func (s *Source) CheckShutdown(ctx context.Context) error {
 	}
 	return nil
 }
+
+// OID finds a table by name. It is zero if there is none.
+func (s *Source) OID(ctx context.Context, name model.TableName) (oid uint32, err error) {
+	err = s.Pool.QueryRow(ctx, `SELECT coalesce(to_regclass($1)::oid, 0)`, pg.Table(name)).Scan(&oid)
+	return oid, err
+}

@@ -64,6 +64,8 @@ func (st *stream) checkSlot(ctx context.Context) (Slot, error) {
 	slot, err := st.Slot(ctx)
 	if err == nil && !slot.Continues(st.fill.confirmed.Load()) {
 		err = ErrSlotMoved
+	} else if slot.WouldBeStandby() {
+		err = ErrWouldBeStandby
 	}
 	st.fill.SetHead(slot.Head)
 	return slot, err

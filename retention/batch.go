@@ -30,6 +30,8 @@ type batch struct {
 	found Outcome
 	// locked is when it began to take locks.
 	locked time.Time
+	// tally is set in a preview, which only reads.
+	tally *tally
 }
 
 // transact runs work in a batch and commits it. It reports false if the batch gave up.

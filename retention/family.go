@@ -58,31 +58,37 @@ func rowsOf(nodes []*node) map[uint32][]rowset.Row {
 	return rows
 }
 
-// prove marks as staying the rows that the archive does not hold identically, and those kept after a restore.
+// prove marks as staying the rows kept after a restore, and those that the archive does not hold identically.
 func (b *batch) prove(ctx context.Context, g *graph) error {
-	leaving := g.leaving()
-	var restored []*node
+	err := b.spare(g, func(oid uint32, ids []rowset.ID) (map[rowset.ID]bool, error) { return b.kept(ctx, oid, ids) })
+	if err != nil {
+		return err
+	}
+	leaving, held := g.leaving(), map[uint32]rowset.Bag{}
 	for oid, rows := range rowsOf(leaving) {
-		held, err := archive.Cover(ctx, b.Archive.Pool, b.Tables[oid], rows)
-		if err != nil {
+		if held[oid], err = archive.Cover(ctx, b.Archive.Pool, b.Tables[oid], rows); err != nil {
 			return fmt.Errorf("read the mirror of %s: %w", b.Tables[oid].Name, err)
 		}
-		kept, err := b.kept(ctx, oid, rowset.IDs(rows))
-		if err != nil {
-			return err
-		}
-		for _, n := range leaving {
-			switch {
-			case n.table.OID != oid:
-			case kept[n.row.ID]:
-				n.stays, restored = true, append(restored, n)
-			case !held.Take(n.row) && verifying:
-				n.stays, b.found.Suspects[oid] = true, append(b.found.Suspects[oid], n.row.ID)
-			}
+	}
+	for _, n := range leaving {
+		if oid := n.table.OID; !held[oid].Take(n.row) && verifying {
+			n.stays, b.found.Suspects[oid] = true, append(b.found.Suspects[oid], n.row.ID)
 		}
 	}
+	return nil
+}
+
+// spare marks as staying the rows that a restore protects, and counts the due rows that they hold.
+func (b *batch) spare(g *graph, kept func(oid uint32, ids []rowset.ID) (map[rowset.ID]bool, error)) (err error) {
+	leaving, protected := g.leaving(), map[uint32]map[rowset.ID]bool{}
+	for oid, rows := range rowsOf(leaving) {
+		if protected[oid], err = kept(oid, rowset.IDs(rows)); err != nil {
+			return err
+		}
+	}
+	restored := slices.DeleteFunc(leaving, func(n *node) bool { return !protected[n.table.OID][n.row.ID] })
 	for _, n := range reach(restored, func(n *node) []*node { return n.parents }) {
-		if n.root {
+		if n.stays = true; n.root {
 			b.found.Kept++
 		}
 	}

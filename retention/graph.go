@@ -20,6 +20,7 @@ type node struct {
 	parents, children []*node
 	// root marks a due row of the policy's table; stays marks a row that cannot leave.
 	root, stays bool
+	blockedBy   string
 }
 
 // graph is some due rows, all that would leave with them, and what holds any of them back.
@@ -153,10 +154,11 @@ func (g *graph) readWithin(ctx context.Context, ref catalog.Reference, parents [
 	sql := g.pairs(ref, rowset.Texts("c.", handle(g.Family.Root())))
 	return g.scan(ctx, g.Family.Member(ref.Parent), parents, sql, func(values [][]byte) {
 		p, rest := g.parent(ref, values)
-		if c := g.byHandle[ref.Child][rowset.NewID(rest)]; p != nil && c != nil {
+		child := rowset.NewID(rest)
+		if c := g.byHandle[ref.Child][child]; p != nil && c != nil {
 			c.parents = append(c.parents, p)
-		} else if p != nil {
-			p.stays = true
+		} else if p != nil && (g.tally == nil || !g.tally.gone[ref.Child][child]) {
+			g.block(p, ref)
 		}
 	})
 }
@@ -167,7 +169,7 @@ func (g *graph) readOutside(ctx context.Context, ref catalog.Reference, parents 
 		rowset.Texts("p.", handle(parent)), parent.From(), rowset.Source.Match("p.", handle(parent)), referenced(ref, "p."))
 	return g.scan(ctx, parent, parents, sql, func(values [][]byte) {
 		if p, _ := g.parent(ref, values); p != nil {
-			p.stays = true
+			g.block(p, ref)
 		}
 	})
 }

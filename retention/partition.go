@@ -25,39 +25,45 @@ var ErrUnverified = errors.New("the mirror differs from the partition")
 // Shedder runs work on the live table while the stream keeps off it, and forgets the partition.
 type Shedder func(ctx context.Context, partition uint32, work func(*archive.Tx, archive.Table) error) error
 
-// DuePartitions lists the partitions whose whole range is due, oldest first. If partitions cannot be
-// dropped from this table, it says why.
-func (r *Removal) DuePartitions(ctx context.Context) (due []archive.Detaching, obstacle string, err error) {
-	root := r.Family.Root()
+// PartitionObstacle says why partitions cannot be dropped from this table under this policy, if so.
+func (r *Removal) PartitionObstacle(ctx context.Context) (obstacle string, err error) {
 	var byAge, hasDefault bool
-	if root.Partitioned() {
+	if root := r.Family.Root(); root.Partitioned() {
 		err = r.Source.Pool.QueryRow(ctx, `SELECT partstrat = 'r' AND partnatts = 1 AND partattrs[0] = $2, partdefid <> 0
 			FROM pg_partitioned_table WHERE partrelid = $1`, root.OID, r.Cutoff.Column.Num).Scan(&byAge, &hasDefault)
 	}
-	kept := false
-	if err == nil {
-		kept, err = archive.HasKept(ctx, r.Archive.Pool, r.Root())
-	}
 	switch {
 	case err != nil:
-		return nil, "", err
+		return "", err
 	case !byAge:
-		return nil, "the table is not partitioned by ranges of its age column", nil
+		return "the table is not partitioned by ranges of its age column", nil
 	case hasDefault:
-		return nil, "the table has a default partition", nil
+		return "the table has a default partition", nil
 	case r.Family.Policy.Where != "":
-		return nil, "the policy has a where", nil
+		return "the policy has a where", nil
 	case len(r.Family.References()) > 0:
-		return nil, "a foreign key points at the table", nil
-	case kept:
+		return "a foreign key points at the table", nil
+	}
+	return "", nil
+}
+
+// DuePartitions lists the partitions whose whole range is due, oldest first, or says why none can be dropped.
+func (r *Removal) DuePartitions(ctx context.Context) (due []archive.Detaching, obstacle string, err error) {
+	if obstacle, err = r.PartitionObstacle(ctx); obstacle != "" || err != nil {
+		return nil, obstacle, err
+	}
+	if kept, err := archive.HasKept(ctx, r.Archive.Pool, r.Root()); err != nil {
+		return nil, "", err
+	} else if kept {
 		return nil, "the table has restored rows", nil
 	}
+	root := r.Family.Root()
 	rows, _ := r.Source.Pool.Query(ctx, fmt.Sprintf(`
 		SELECT c.oid, n.nspname, c.relname, bound, coalesce(m[1], ''), m[2]
 		FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid JOIN pg_namespace n ON n.oid = c.relnamespace,
 		     pg_get_expr(c.relpartbound, c.oid) AS bound,
 		     regexp_match(bound, '^FOR VALUES FROM \((?:MINVALUE|''?([^'']*)''?)\) TO \((?!MAXVALUE)''?([^'']*)''?\)$') AS m
-		WHERE inhparent = $1 AND NOT inhdetachpending AND m[2]::%[1]s <= %[2]s AND %[3]s <= $2
+		WHERE inhparent = $1 AND c.relkind = 'r' AND NOT inhdetachpending AND m[2]::%[1]s <= %[2]s AND %[3]s <= $2
 		ORDER BY m[2]::%[1]s`, r.Cutoff.Column.Type, r.Cutoff.Value, r.Cutoff.Moment("m[2]::"+r.Cutoff.Column.Type, r.Family.Policy.AgeUnit)),
 		root.OID, r.Cutoff.Time)
 	due, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (d archive.Detaching, err error) {

@@ -3,11 +3,13 @@ package retention
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/catalog"
 	"github.com/pgstow/pgstow/internal/model"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/shapes"
 	"github.com/pgstow/pgstow/replication"
 )
 
@@ -55,4 +57,24 @@ func handle(t *catalog.Table) []model.Column {
 		return []model.Column{{Name: "tableoid", SourceBase: "oid"}, {Name: "ctid", SourceBase: "tid"}}
 	}
 	return t.Shape.KeyColumns()
+}
+
+// Unmirrored plans a family from the catalog alone, for checks and previews. Of the archive's
+// records it takes only the tables' IDs and the names that their columns have had.
+func Unmirrored(source *replication.Source, f *catalog.Family, records []archive.Table) Plan {
+	p := Plan{Source: source, Family: f, Tables: map[uint32]archive.Table{}}
+	for _, member := range f.Members {
+		t := archive.Table{Name: member.Name, Shape: member.Shape}
+		t.Shape.Columns = slices.Clone(member.Shape.Columns)
+		if i := slices.IndexFunc(records, func(r archive.Table) bool { return r.Shape.OID == member.OID }); i >= 0 {
+			t.ID = records[i].ID
+			for n, c := range t.Shape.Columns {
+				if old, found := shapes.Predecessor(records[i].Shape, member.Shape, c); found {
+					t.Shape.Columns[n].Former = append(slices.Clone(old.Former), old.Name)
+				}
+			}
+		}
+		p.Tables[member.OID] = t
+	}
+	return p
 }

@@ -62,7 +62,7 @@ func (r *Removal) Pass(ctx context.Context, limit int64) (Outcome, error) {
 	}
 	err := r.Source.Pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
 		// A held cursor lists the keys in one scan, and then keeps neither a snapshot nor a lock.
-		if err := rowset.Scan(ctx, conn.Conn().PgConn(), "DECLARE due NO SCROLL CURSOR WITH HOLD FOR "+r.candidatesSQL(limit), nil, nil); err != nil {
+		if err := rowset.Scan(ctx, conn.Conn().PgConn(), "DECLARE due NO SCROLL CURSOR WITH HOLD FOR "+r.candidatesSQL(limit, r.Family.Outside), nil, nil); err != nil {
 			return fmt.Errorf("list the due rows of %s: %w", r.Family.Root().Name, err)
 		}
 		defer func() {
@@ -75,10 +75,11 @@ func (r *Removal) Pass(ctx context.Context, limit int64) (Outcome, error) {
 	return r.outcome, err
 }
 
-func (r *Removal) candidatesSQL(limit int64) string {
+// candidatesSQL lists the handles of due rows, less those that some foreign keys hold back.
+func (r *Removal) candidatesSQL(limit int64, holding []catalog.Reference) string {
 	root := r.Family.Root()
 	conditions := []string{r.Cutoff.Due(r.Family)}
-	for _, ref := range r.Family.Outside {
+	for _, ref := range holding {
 		if ref.Parent == root.OID {
 			conditions = append(conditions, "NOT "+referenced(ref, self(root)))
 		}

@@ -65,20 +65,20 @@ func (w *want) ageColumn(record archive.Table) string {
 	return column.Name
 }
 
-// survey reads what some policies mean on the source now.
-func (m *Mirror) survey(ctx context.Context, policies []model.Policy, also func(pgx.Tx, *catalog.Survey) error) (s *catalog.Survey, err error) {
-	var records []archive.Table
-	for _, t := range m.all() {
-		records = append(records, t.record())
-	}
-	err = catalog.Snapshot(ctx, m.Source.Pool, func(tx pgx.Tx) error {
-		s, err = catalog.Read(ctx, tx, catalog.Query{Publication: m.Source.Name, Policies: policies, Known: archive.KnownNames(records)})
-		if err == nil && also != nil {
-			err = also(tx, s)
-		}
+// Survey reads what some policies mean on a source now. The archive's records let it follow a renamed table.
+func Survey(ctx context.Context, source *replication.Source, policies []model.Policy, records []archive.Table) (s *catalog.Survey, err error) {
+	err = catalog.Snapshot(ctx, source.Pool, func(tx pgx.Tx) error {
+		s, err = catalog.Read(ctx, tx, catalog.Query{Publication: source.Name, Policies: policies, Known: archive.KnownNames(records)})
 		return err
 	})
 	return s, err
+}
+
+func (m *Mirror) records() (records []archive.Table) {
+	for _, t := range m.all() {
+		records = append(records, t.record())
+	}
+	return records
 }
 
 func wantsOf(s *catalog.Survey) (wants []*want) {
@@ -124,7 +124,7 @@ func match(wants []*want, tables []*table) map[*want]*table {
 // publication whatever must not be in it. That comes first, since the application's writes may be failing.
 func (m *Mirror) refresh(ctx context.Context) error {
 	return m.binding.do(ctx, func() error {
-		s, err := m.survey(ctx, m.Spec().Policies, nil)
+		s, err := Survey(ctx, m.Source, m.Spec().Policies, m.records())
 		if err != nil {
 			return err
 		}

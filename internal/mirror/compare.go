@@ -26,6 +26,9 @@ type comparison struct {
 	mend  bool
 }
 
+// compared counts the source's rows in a comparison, and the rows that differ.
+type compared struct{ rows, differing int64 }
+
 func everything(mend bool) comparison { return comparison{archive.Scope{All: true}, "true", mend} }
 
 // maxRepairKeys is the number of keys past which comparing the whole table is cheaper.
@@ -61,20 +64,20 @@ func (m *Mirror) reconcile(ctx context.Context, t *table, now *catalog.Table, fi
 			return err
 		}
 	}
-	rows, err := m.compare(ctx, t, now, everything(true))
+	found, err := m.compare(ctx, t, now, everything(true))
 	if err == nil && !first {
-		m.Log.Info("reconciled", "table", r.Name.String(), "rows", rows)
+		m.Log.Info("reconciled", "table", r.Name.String(), "rows", found.differing)
 	}
 	return err
 }
 
 // compare holds the live table against the source at one moment, and counts the rows that differ.
 // That moment is a snapshot: the transactions in the backlog that it sees are applied first, and no others.
-func (m *Mirror) compare(ctx context.Context, t *table, now *catalog.Table, c comparison) (rows int64, err error) {
+func (m *Mirror) compare(ctx context.Context, t *table, now *catalog.Table, c comparison) (found compared, err error) {
 	r := &replay{Mirror: m, table: t}
 	err = m.update(ctx, t, func(tx *archive.Tx, record *archive.Table) error {
 		r.tx, r.record = tx, record
-		snapshot, err := m.stage(ctx, tx, *record, now, c)
+		snapshot, err := m.stage(ctx, tx, *record, now, c, &found.rows)
 		if err == nil {
 			err = m.Barrier(ctx)
 		}
@@ -88,26 +91,26 @@ func (m *Mirror) compare(ctx context.Context, t *table, now *catalog.Table, c co
 		switch {
 		case err != nil || r.upset:
 		case c.mend:
-			if rows, err = tx.Mend(ctx, *record, c.Scope, m.Position().LSN); err == nil && c.All {
+			if found.differing, err = tx.Mend(ctx, *record, c.Scope, m.Position().LSN); err == nil && c.All {
 				err = tx.SettleRestores(ctx, *record)
 			}
 			crashpoint.Hit("mend.before_commit")
 		default:
-			rows, err = tx.Compare(ctx, *record, c.Scope)
+			found.differing, err = tx.Compare(ctx, *record, c.Scope)
 		}
 		return err
 	})
 	if err == nil && r.upset {
-		return 0, errMoved
+		return found, errMoved
 	} else if err != nil {
-		return 0, errors.Join(m.unmoved(ctx, now), err)
+		return found, errors.Join(m.unmoved(ctx, now), err)
 	}
 	crashpoint.Hit("mend.after_commit")
-	return rows, nil
+	return found, nil
 }
 
 // stage copies the compared rows to the archive under one snapshot, which it returns.
-func (m *Mirror) stage(ctx context.Context, tx *archive.Tx, record archive.Table, now *catalog.Table, c comparison) (snapshot replication.Snapshot, err error) {
+func (m *Mirror) stage(ctx context.Context, tx *archive.Tx, record archive.Table, now *catalog.Table, c comparison, count *int64) (snapshot replication.Snapshot, err error) {
 	if c.All {
 		defer m.Progress.Start("compare "+now.Name.String(), 0).Done()
 	}
@@ -126,7 +129,8 @@ func (m *Mirror) stage(ctx context.Context, tx *archive.Tx, record archive.Table
 			return errMoved
 		}
 		return replication.CopyRows(ctx, source.Conn().PgConn(), now, record.Shape.Active(), c.where, func(rows io.Reader) error {
-			return tx.Stage(ctx, record, rows)
+			*count, err = tx.Stage(ctx, record, rows)
+			return err
 		})
 	})
 	return snapshot, err

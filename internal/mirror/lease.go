@@ -9,6 +9,7 @@ import (
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/catalog"
 	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/rowset"
 	"github.com/pgstow/pgstow/internal/shapes"
 	"github.com/pgstow/pgstow/retention"
@@ -41,14 +42,17 @@ func (m *Mirror) Acquire(ctx context.Context, policy model.Policy) (l *Lease, er
 
 func (l *Lease) plan(ctx context.Context, policy model.Policy) error {
 	m := l.mirror
-	_, err := m.survey(ctx, []model.Policy{policy}, func(tx sourceTx, s *catalog.Survey) error {
+	return catalog.Snapshot(ctx, m.Source.Pool, func(tx sourceTx) error {
+		s, err := catalog.Read(ctx, tx, catalog.Query{Publication: m.Source.Name, Policies: []model.Policy{policy}, Known: archive.KnownNames(m.records())})
+		if err != nil {
+			return err
+		}
 		l.Plan = retention.Plan{Source: m.Source, Archive: m.Archive, Family: s.Families[0], Tables: map[uint32]archive.Table{}}
 		if problem := l.Family.Unfit(); problem != nil {
 			return problem
 		}
 		return tx.QueryRow(ctx, l.Family.FingerprintSQL(m.Source.Name)).Scan(&l.Fingerprint)
 	})
-	return err
 }
 
 func (l *Lease) acquire(ctx context.Context, policy model.Policy) error {
@@ -107,7 +111,14 @@ func (l *Lease) Obstacle(spec model.Spec) string {
 
 // Repair copies rows of a member again, in step with the stream, and counts those that were wrong or missing.
 func (l *Lease) Repair(ctx context.Context, oid uint32, ids []rowset.ID) (int64, error) {
-	return l.mirror.inspect(ctx, l.tables[oid], someRows(l.Tables[oid].Shape, ids))
+	found, err := l.mirror.inspect(ctx, l.tables[oid], someRows(l.Tables[oid].Shape, ids))
+	return found.differing, err
+}
+
+// RepairAll is Repair for every row of the policy's own table.
+func (l *Lease) RepairAll(ctx context.Context) (int64, error) {
+	found, err := l.mirror.inspect(ctx, l.tables[l.Family.Root().OID], everything(true))
+	return found.differing, err
 }
 
 // Shed runs work, which takes a partition's rows from the live table, while the stream keeps off it.
@@ -142,10 +153,10 @@ func (l *Lease) Shed(ctx context.Context, partition uint32, work func(*archive.T
 }
 
 // inspect compares part of a table that is in step. The caller holds t.busy.
-func (m *Mirror) inspect(ctx context.Context, t *table, c comparison) (rows int64, err error) {
+func (m *Mirror) inspect(ctx context.Context, t *table, c comparison) (found compared, err error) {
 	now, err := m.describe(ctx, t.record().Shape.OID)
 	if err != nil {
-		return 0, err
+		return found, err
 	}
 	err = m.jobs.do(ctx, func() error {
 		if err := m.hold(ctx, t); err != nil {
@@ -154,7 +165,7 @@ func (m *Mirror) inspect(ctx context.Context, t *table, c comparison) (rows int6
 		if now == nil || t.record().State != model.Mirroring || !shapes.Same(t.record().Shape, now.Shape) {
 			return errMoved
 		}
-		if rows, err = m.compare(ctx, t, now, c); err != nil {
+		if found, err = m.compare(ctx, t, now, c); err != nil {
 			return err
 		}
 		return m.release(ctx, t)
@@ -162,11 +173,12 @@ func (m *Mirror) inspect(ctx context.Context, t *table, c comparison) (rows int6
 	if errors.Is(err, errMoved) {
 		err = retention.ErrChanged
 	}
-	return rows, err
+	return found, err
 }
 
-// Verify compares a table's whole mirror with the source, safely under live writes, and counts the rows that differ.
-func (m *Mirror) Verify(ctx context.Context, id int32, repair bool) (rows int64, err error) {
+// Verify compares a table's whole mirror with the source, safely under live writes, and counts the source's rows and those that differ.
+func (m *Mirror) Verify(ctx context.Context, id int32, repair bool) (rows, differing int64, err error) {
+	var found compared
 	t := m.all()[slices.IndexFunc(m.all(), func(t *table) bool { return t.record().ID == id })]
 	err = t.busy.do(ctx, func() error {
 		for err = retention.ErrChanged; errors.Is(err, retention.ErrChanged); {
@@ -178,19 +190,21 @@ func (m *Mirror) Verify(ctx context.Context, id int32, repair bool) (rows int64,
 			} else if r.State != model.Mirroring {
 				return nil // It has only history.
 			}
-			rows, err = m.inspect(ctx, t, everything(repair))
+			found, err = m.inspect(ctx, t, everything(repair))
 		}
 		return err
 	})
-	return rows, err
+	return found.rows, found.differing, err
 }
 
 // Role is a table's place among the policies.
 type Role struct {
 	Table archive.Table
-	// Own tells whether it has a policy of its own; Parents counts those that have it among their children.
+	// Own tells whether it has a policy of its own; Parents names those that have it among their children.
 	Own     bool
-	Parents int
+	Parents []string
+	// Settling tells whether it is being copied or reconciled.
+	Settling bool
 	// Held tells whether a legal hold covers it.
 	Held bool
 }
@@ -200,7 +214,9 @@ func (m *Mirror) Roles(spec model.Spec) (roles []Role) {
 	for _, t := range m.all() {
 		role := Role{Table: t.record()}
 		if w := t.want.Load(); w != nil {
-			role.Own, role.Parents, role.Held = w.own != nil, len(w.parents), w.held(spec)
+			role.Own, role.Held = w.own != nil, w.held(spec)
+			role.Parents = pg.Each(w.parents, func(p model.Policy) string { return p.Name().String() })
+			role.Settling = !t.failing.Load() && (role.Table.State == model.Copying || role.Table.State == model.Reconciling)
 		} else if p, found := spec.Policy(role.Table.Name); found {
 			role.Own, role.Held = true, p.Hold
 		}

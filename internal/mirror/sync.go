@@ -50,7 +50,7 @@ func (m *Mirror) sync(ctx context.Context, t *table) (err error) {
 			return err
 		}
 	}
-	if err != nil {
+	if t.failing.Store(err != nil); err != nil {
 		return fmt.Errorf("%s: %w", t.record().Name, err)
 	}
 	t.checked.Store(true)

@@ -27,6 +27,8 @@ type table struct {
 	want atomic.Pointer[want]
 	// checked is set once this session has looked for work that an earlier one left unfinished.
 	checked, syncing atomic.Bool
+	// failing is set while its last sync has failed.
+	failing atomic.Bool
 }
 
 func (t *table) record() archive.Table { return *t.stored.Load() }

@@ -43,6 +43,8 @@ func (m *Mirror) probe(ctx context.Context, thorough bool) error {
 		return err
 	case !slot.Exists || slot.Invalidated:
 		return replication.ErrSlotMoved
+	case slot.WouldBeStandby():
+		return replication.ErrWouldBeStandby
 	case slot.Publication != m.start.Publication:
 		return ErrStartOver
 	}

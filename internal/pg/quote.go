@@ -37,3 +37,8 @@ func Each[T any](items []T, format func(T) string) []string {
 func Names(prefix string, columns []model.Column) string {
 	return Join(columns, func(c model.Column) string { return prefix + Ident(c.Name) })
 }
+
+// RowEstimate is an expression for the rows of the pg_class entry c: the running count where there is one,
+// since it follows deletes sooner than the planner's figure does.
+const RowEstimate = `CASE WHEN pg_stat_get_tuples_inserted(c.oid) > 0 OR pg_stat_get_live_tuples(c.oid) > 0
+	THEN pg_stat_get_live_tuples(c.oid) ELSE greatest(c.reltuples, 0)::bigint END`
