@@ -106,3 +106,14 @@ func Family(ctx context.Context, spec model.Spec, p model.Policy) ([]model.Table
 	}
 	return children, nil
 }
+
+// HasSlot reports whether pgstow has a replication slot on a source.
+func HasSlot(ctx context.Context, spec model.Spec) (bool, error) {
+	source, err := replication.Open(ctx, spec.Source)
+	if err != nil {
+		return false, err
+	}
+	defer source.Close()
+	slot, err := source.Slot(ctx)
+	return slot.Exists, err
+}
