@@ -11,7 +11,7 @@ TEST   := go test -count=1 -timeout 15m
 PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/worker/... ./internal/preflight/...
 
-.PHONY: help build test test-engine test-matrix test-console test-rules lint demo bench chaos model dist clean
+.PHONY: help build test test-engine test-matrix test-console test-duckdb test-rules lint demo bench chaos model dist clean
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -36,6 +36,9 @@ test-matrix: ## run all tests on PostgreSQL 14 to 18, and the engine's on both m
 test-console: ## type-check the console, then drive it in Chromium (SCREENSHOTS=folder keeps pictures)
 	npx --yes --package typescript@7.1.2 tsc --project api/console
 	$(TEST) -tags browser ./api/console
+
+test-duckdb: ## read tiered files with DuckDB, and compare with PostgreSQL (needs a C++ compiler)
+	$(TEST) -tags duckdb -run DuckDB ./internal/tier
 
 test-rules: ## check the Prometheus alert rules (needs promtool)
 	promtool check rules --lint-fatal deploy/prometheus/alerts.yml

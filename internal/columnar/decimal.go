@@ -56,6 +56,7 @@ func wideDecimal(precision, scale int) codec {
 // unscaled gives the digits of a number times 10^scale, or nothing if it does not fit.
 func unscaled(text []byte, precision, scale int) string {
 	whole, fraction, _ := strings.Cut(string(text), ".")
+	fraction = strings.TrimRight(fraction, "0")
 	if len(fraction) > scale || len(strings.TrimLeft(whole, "-0")) > precision-scale {
 		return ""
 	}

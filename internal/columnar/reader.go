@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/parquet-go/parquet-go"
 )
@@ -26,6 +27,7 @@ type Reader struct {
 	group   int
 	decoded [][][]byte
 	exact   map[int]map[string]string
+	wanted  []bool
 }
 
 // window is the part of a file that is in memory.
@@ -78,6 +80,7 @@ func (r *Reader) hold(span Span) error {
 // Load fetches a row group, for Values and Each to decode.
 func (r *Reader) Load(group int) error {
 	r.group, r.decoded, r.exact = group, make([][][]byte, len(r.Columns)), map[int]map[string]string{}
+	r.wanted = nil
 	if err := r.hold(r.summary.Groups[group].Span); err != nil {
 		return err
 	}
@@ -94,6 +97,14 @@ func (r *Reader) Load(group int) error {
 
 // Rows counts the rows of the loaded group.
 func (r *Reader) Rows() int { return r.summary.Groups[r.group].Rows }
+
+// Narrow says that, until the next Load, only the rows at these places matter. Values may then give nil for others.
+func (r *Reader) Narrow(places []int32) {
+	r.wanted = make([]bool, r.Rows())
+	for _, place := range places {
+		r.wanted[place] = true
+	}
+}
 
 // Values decodes one of Columns in the loaded group.
 func (r *Reader) Values(column int) ([][]byte, error) {
@@ -139,7 +150,7 @@ func (r *Reader) decode(column int, c codec) ([][]byte, error) {
 	for {
 		n, err := source.ReadValues(values)
 		for _, v := range values[:n] {
-			if v.IsNull() {
+			if v.IsNull() || len(texts) < len(r.wanted) && !r.wanted[len(texts)] {
 				texts = append(texts, nil)
 				continue
 			}
@@ -147,7 +158,7 @@ func (r *Reader) decode(column int, c codec) ([][]byte, error) {
 				slab = make([]byte, 0, min(slabBytes, 1024+32*r.Rows()))
 			}
 			slab = c.print(slab, v)
-			texts, slab = append(texts, slab[:len(slab):len(slab)]), slab[len(slab):]
+			texts, slab = append(texts, slices.Clip(slab)), slab[len(slab):]
 		}
 		switch {
 		case errors.Is(err, io.EOF) && len(texts) == r.Rows():

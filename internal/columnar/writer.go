@@ -21,7 +21,7 @@ const (
 // Writer writes one zstd Parquet file.
 type Writer struct {
 	out     *spanWriter
-	parquet *parquet.Writer
+	parquet *parquet.GenericWriter[any]
 	fields  []field
 	summary Summary
 	// rows and bytes count the open group.
@@ -71,7 +71,7 @@ func NewWriter(out io.Writer, d Description) *Writer {
 		}
 	}
 	root.add(ExactColumn, plain(parquet.JSON()))
-	w.parquet = parquet.NewWriter(w.out, append(options, parquet.NewSchema("pgstow", root))...)
+	w.parquet = parquet.NewGenericWriter[any](w.out, append(options, parquet.NewSchema("pgstow", root))...)
 	return w
 }
 

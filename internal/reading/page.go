@@ -101,18 +101,22 @@ func (q Query) inSnapshot(ctx context.Context, db interface {
 // readHot reads the rows in PostgreSQL, and lists the files that may have more.
 func (q Query) readHot(ctx context.Context, db *pgxpool.Pool, l *leaders) (files []tier.Part, err error) {
 	err = q.inSnapshot(ctx, db, func(tx pgx.Tx) error {
-		for _, span := range q.spans() {
-			if l.full() {
-				break
-			}
-			if err := q.readSpan(ctx, tx, span, l); err != nil {
-				return err
-			}
+		if err := q.readSpans(ctx, tx, l); err != nil {
+			return err
 		}
 		files, err = q.search().Files(ctx, tx, q.Table.ID)
 		return err
 	})
 	return files, err
+}
+
+func (q Query) readSpans(ctx context.Context, tx pgx.Tx, l *leaders) error {
+	for _, span := range q.spans() {
+		if err := q.readSpan(ctx, tx, span, l); err != nil || l.full() {
+			return err
+		}
+	}
+	return nil
 }
 
 func (q Query) readSpan(ctx context.Context, tx pgx.Tx, span span, l *leaders) error {

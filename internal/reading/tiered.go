@@ -1,13 +1,13 @@
 package reading
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"slices"
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgstow/pgstow/internal/columnar"
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/tier"
 )
@@ -91,7 +91,7 @@ func (q Query) eachInReach(ctx context.Context, db pg.Querier, parts []tier.Part
 // the columns that the choice did not need.
 func (q Query) readGroup(ctx context.Context, db pg.Querier, r *tier.Reader, limit int) ([]found, error) {
 	judged := q.judged()
-	values, err := r.Read(ctx, judged)
+	values, err := r.Read(judged)
 	if err != nil {
 		return nil, err
 	}
@@ -100,22 +100,25 @@ func (q Query) readGroup(ctx context.Context, db pg.Querier, r *tier.Reader, lim
 	relation, args := tier.Relation(judged, values, s.args)
 	result, _ := db.Query(ctx, fmt.Sprintf("SELECT %s, %s AS _stow_alert FROM %s t WHERE %s ORDER BY %s LIMIT %d",
 		tier.Place, alerting, relation, where, q.orderBy(), limit), args...)
-	chosen, err := pgx.CollectRows(result, pgx.RowToStructByPos[struct {
-		Place    int
-		Alerting bool
-	}])
-	if err != nil || len(chosen) == 0 {
+	var places []int32
+	var rows []found
+	var place int32
+	var row found
+	_, err = pgx.ForEachRow(result, []any{&place, &row.alerting}, func() error {
+		places, rows = append(places, place), append(rows, row)
+		return nil
+	})
+	if err != nil || len(rows) == 0 {
 		return nil, err
 	}
-	if values, err = r.Read(ctx, q.fetched()); err != nil {
+	r.Narrow(places)
+	if values, err = r.Read(q.fetched()); err != nil {
 		return nil, err
 	}
-	rows, row := make([]found, len(chosen)), make(columnar.Row, len(values))
-	for i, c := range chosen {
-		for column := range row {
-			row[column] = values[column][c.Place]
+	for i, place := range places {
+		for _, column := range values {
+			rows[i].values = append(rows[i].values, bytes.Clone(column[place]))
 		}
-		rows[i] = found{cloneRow(row), c.Alerting}
 	}
 	return rows, nil
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgstow/pgstow/internal/columnar"
+	"github.com/pgstow/pgstow/internal/crashpoint"
 	"github.com/pgstow/pgstow/internal/objectstore"
 )
 
@@ -111,13 +112,14 @@ func (k Keeper) upload(ctx context.Context, d *draft, folder string) (file, dige
 	if err != nil {
 		return file{}, digest{}, err
 	}
-	stored, err := k.readBack(ctx, store, f)
+	crashpoint.Hit("tier.uploaded")
+	stored, err := readBack(ctx, store, f)
 	return f, stored, err
 }
 
 // readBack fetches and decodes every byte of a file.
-func (f Files) readBack(ctx context.Context, store objectstore.Store, entry file) (digest, error) {
-	r, err := f.open(entry, func(offset, length int64) ([]byte, error) {
+func readBack(ctx context.Context, store objectstore.Store, entry file) (digest, error) {
+	r, err := open(entry, func(offset, length int64) ([]byte, error) {
 		if offset+length == entry.Bytes {
 			length++ // Other readers look for the footer at the end, so nothing may follow it.
 		}

@@ -91,6 +91,7 @@ func (m Match) find(ctx context.Context, f file, visit func(*Reader, []int32) er
 	for i := range r.file.Groups {
 		places, err := m.findInGroup(ctx, r, i)
 		if err == nil && len(places) > 0 && visit != nil {
+			r.Narrow(places)
 			err = visit(r, places)
 		}
 		if err != nil {
@@ -109,7 +110,7 @@ func (m Match) findInGroup(ctx context.Context, r *Reader, group int) ([]int32, 
 		return nil, err
 	}
 	columns := m.mentioned()
-	values, err := r.Read(ctx, columns)
+	values, err := r.Read(columns)
 	if err != nil {
 		return nil, err
 	}
@@ -160,7 +161,7 @@ func (m Match) CopyInto(ctx context.Context, listing Listing, target string, col
 
 // insert copies some rows of the loaded group into a table.
 func (r *Reader) insert(ctx context.Context, db pg.Querier, target string, columns []model.Column, places []int32) error {
-	values, err := r.Read(ctx, columns)
+	values, err := r.Read(columns)
 	if err != nil {
 		return err
 	}
@@ -170,7 +171,12 @@ func (r *Reader) insert(ctx context.Context, db pg.Querier, target string, colum
 			values[i][row] = all[place]
 		}
 	}
-	relation, args := Relation(columns, values, nil)
-	_, err = db.Exec(ctx, fmt.Sprintf(`INSERT INTO %s (%s) SELECT %[2]s FROM %s t`, target, pg.Names("", columns), relation), args...)
+	insert, args := insertion(target, columns, values)
+	_, err = db.Exec(ctx, insert, args...)
 	return err
+}
+
+func insertion(target string, columns []model.Column, values [][][]byte) (string, []any) {
+	relation, args := Relation(columns, values, nil)
+	return fmt.Sprintf(`INSERT INTO %s (%s) SELECT %[2]s FROM %s t`, target, pg.Names("", columns), relation), args
 }

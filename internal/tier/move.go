@@ -148,21 +148,27 @@ func (k Keeper) takeFromCold(ctx context.Context, tx pgx.Tx, s stretch, carried 
 	if err != nil {
 		return fmt.Errorf("delete the tiered rows from the archive: %w", err)
 	}
-	var unsaved bool // The table may have gained a column since it was described.
-	err = tx.QueryRow(ctx, `
-		SELECT EXISTS (SELECT FROM pg_attribute WHERE attrelid = $1::regclass AND attnum > 0 AND NOT attisdropped
-		               AND attname <> '_stow_hidden' AND attname <> ALL ($2::text[]))`,
-		k.Table.Cold(), pg.Each(columns, func(c model.Column) string { return c.Name })).Scan(&unsaved)
-	if err != nil {
+	if err := k.confirm(ctx, tx, deleted.digest, stored); err != nil {
 		return err
-	}
-	if unsaved || deleted.digest != stored {
-		return errDiffers
 	}
 	_, err = tx.Exec(ctx, `UPDATE pgstow.partitions SET departed = departed + $3 WHERE table_id = $1 AND starts <= $2 AND $2 < ends`,
 		k.Table.ID, s.From, deleted.rows-carried.rows)
 	return err
 }
 
-var errDiffers = errors.New("the file read back from the object store differs from the rows that it should hold, which stay where they are; " +
+// confirm fails unless the rows that a transaction deleted or inserted equal those of a file, in every
+// column that the cold table has now: it may have gained one since it was described.
+func (k Keeper) confirm(ctx context.Context, tx pgx.Tx, inTable, inFile digest) error {
+	var uncompared bool
+	err := tx.QueryRow(ctx, `
+		SELECT EXISTS (SELECT FROM pg_attribute WHERE attrelid = $1::regclass AND attnum > 0 AND NOT attisdropped
+		               AND attname <> '_stow_hidden' AND attname <> ALL ($2::text[]))`,
+		k.Table.Cold(), pg.Each(storedColumns(k.Table), func(c model.Column) string { return c.Name })).Scan(&uncompared)
+	if err == nil && (uncompared || inTable != inFile) {
+		return errDiffers
+	}
+	return err
+}
+
+var errDiffers = errors.New("the rows in the object store and in the archive differ, so they stay where they were; " +
 	"if the table changed meanwhile, the next run will succeed")

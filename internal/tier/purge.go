@@ -6,16 +6,21 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pgstow/pgstow/internal/crashpoint"
 	"github.com/pgstow/pgstow/internal/model"
 )
 
 // Purge deletes the tiered rows that meet a condition. A file that keeps some rows is written again.
 func (k Keeper) Purge(ctx context.Context, where model.Condition) error {
 	m := Match{k.Files, k.Table, where}
+	return k.eachFile(ctx, func(f file) error { return k.purgeFile(ctx, m, f) })
+}
+
+func (k Keeper) eachFile(ctx context.Context, change func(file) error) error {
 	return k.settled(ctx, func() error {
 		files, err := listFiles(ctx, k.DB, k.Table.ID)
 		for i := 0; i < len(files) && err == nil; i++ {
-			err = k.purgeFile(ctx, m, files[i])
+			err = change(files[i])
 		}
 		return err
 	})
@@ -71,7 +76,7 @@ func (k Keeper) swap(ctx context.Context, old string, fresh *file, also func(pgx
 	if err := k.Permit(ctx); err != nil {
 		return err
 	}
-	return k.Write(ctx, func(tx pgx.Tx) (err error) {
+	err := k.Write(ctx, func(tx pgx.Tx) (err error) {
 		if old != "" {
 			err = retire(ctx, tx, old)
 		}
@@ -81,6 +86,9 @@ func (k Keeper) swap(ctx context.Context, old string, fresh *file, also func(pgx
 		if also != nil && err == nil {
 			err = also(tx)
 		}
+		crashpoint.Hit("tier.before_commit")
 		return err
 	})
+	crashpoint.Hit("tier.after_commit")
+	return err
 }

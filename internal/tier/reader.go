@@ -1,7 +1,6 @@
 package tier
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +12,7 @@ import (
 	"github.com/pgstow/pgstow/internal/model"
 	"github.com/pgstow/pgstow/internal/objectstore"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/shapes"
 )
 
 // Database is a pool or a connection, outside any transaction.
@@ -32,7 +32,6 @@ type Files struct {
 type Reader struct {
 	*columnar.Reader
 	file file
-	db   pg.Querier
 }
 
 // Open reads the footer of a file of the manifest. The context also governs the reader's later fetches.
@@ -45,7 +44,7 @@ func (f Files) Open(ctx context.Context, path string) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	return f.open(entry, func(offset, length int64) ([]byte, error) {
+	return open(entry, func(offset, length int64) ([]byte, error) {
 		content, err := store.Get(ctx, path, offset, length)
 		if errors.Is(err, objectstore.ErrMissing) {
 			if _, gone := findFile(ctx, f.DB, path); gone != nil {
@@ -56,12 +55,12 @@ func (f Files) Open(ctx context.Context, path string) (*Reader, error) {
 	})
 }
 
-func (f Files) open(entry file, fetch columnar.Fetch) (*Reader, error) {
+func open(entry file, fetch columnar.Fetch) (*Reader, error) {
 	r, err := columnar.Open(entry.Summary, fetch)
 	if err != nil {
 		return nil, naming(entry.Path, err)
 	}
-	return &Reader{r, entry, f.DB}, nil
+	return &Reader{r, entry}, nil
 }
 
 // naming adds the path to the one kind of error that lacks it.
@@ -75,36 +74,21 @@ func naming(path string, err error) error {
 // Load fetches a row group.
 func (r *Reader) Load(group int) error { return naming(r.file.Path, r.Reader.Load(group)) }
 
-// Read gives the loaded group's values for each of the columns. A column that is newer than the file is NULL.
-func (r *Reader) Read(ctx context.Context, columns []model.Column) ([][][]byte, error) {
+// Read gives the loaded group's values for each of the columns. One that is newer than the file is NULL.
+// A column of a tiered table changes type only to one in which all values print the same, so they need no conversion.
+func (r *Reader) Read(columns []model.Column) ([][][]byte, error) {
 	values := make([][][]byte, len(columns))
 	for i, c := range columns {
 		at := slices.IndexFunc(r.Columns, func(stored columnar.Column) bool { return stored.ID == c.ID })
-		if at < 0 {
-			values[i] = make([][]byte, r.Rows())
-			continue
+		if at < 0 { // Where a view kept it from changing in place, the new column began with the old one's values.
+			at = slices.IndexFunc(r.Columns, func(stored columnar.Column) bool { return stored.ID == c.Replaces && shapes.Widens(stored.OID, c.OID) })
 		}
 		var err error
-		if values[i], err = r.Values(at); err == nil && r.Columns[at].OID != c.OID {
-			values[i], err = r.convert(ctx, values[i], r.Columns[at].Type, c)
-		}
-		if err != nil {
+		if at < 0 {
+			values[i] = make([][]byte, r.Rows())
+		} else if values[i], err = r.Values(at); err != nil {
 			return nil, naming(r.file.Path, err)
 		}
 	}
 	return values, nil
-}
-
-// convert does to a file's values what a change of type did to the cold table's.
-func (r *Reader) convert(ctx context.Context, values [][]byte, from string, to model.Column) ([][]byte, error) {
-	relation, args := Relation([]model.Column{{Name: "v", Type: from}}, [][][]byte{values}, nil)
-	converted := make([][]byte, 0, len(values))
-	err := EachRow(ctx, r.db, fmt.Sprintf(`SELECT v::%s FROM %s t ORDER BY %s`, to.Type, relation, Place), args, func(row columnar.Row) error {
-		converted = append(converted, bytes.Clone(row[0]))
-		return nil
-	})
-	if pg.Rejected(err) { // Its text may quote a value that the caller must not see.
-		return nil, fmt.Errorf("%s has values of column %s, written as %s, that %s cannot hold", r.file.Path, model.Spell(to.Name), from, to.Type)
-	}
-	return converted, err
 }

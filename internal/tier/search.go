@@ -94,7 +94,7 @@ func (t Test) possible(args *[]string) string {
 		return "true"
 	}
 	bound := boundOf(t.Column)
-	low, high := "("+bound+" ->> 'min')"+cast, "("+bound+" ->> 'max')"+cast
+	low, high := "(("+bound+" ->> 'min')"+cast+")", "(("+bound+" ->> 'max')"+cast+")"
 	terms := []string{bound + " IS NULL"}
 	if t.OrNull {
 		terms = append(terms, "("+bound+" -> 'nulls')::boolean")

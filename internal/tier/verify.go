@@ -44,7 +44,7 @@ func (k Keeper) Verify(ctx context.Context) (Report, error) {
 	for _, listed := range files {
 		f, err := findFile(ctx, k.DB, listed.Path)
 		if err == nil {
-			_, err = k.readBack(ctx, store, f)
+			_, err = readBack(ctx, store, f)
 		}
 		switch {
 		case err == nil:
