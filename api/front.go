@@ -31,6 +31,9 @@ func (s *Server) front(next http.Handler) http.Handler {
 		if r.Method == http.MethodGet {
 			c.writer.cached = r.Header.Get("If-None-Match")
 		}
+		if r.Method == http.MethodHead && (r.URL.Path == "/health" || r.URL.Path == "/ready") {
+			chi.RouteContext(r.Context()).RouteMethod = http.MethodGet // Some load balancers probe with HEAD.
+		}
 		w.Header().Set("X-Request-Id", c.id)
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		w.Header().Set("Referrer-Policy", "no-referrer")

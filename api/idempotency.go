@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/pgstow/pgstow/internal/accounts"
@@ -14,6 +15,8 @@ import (
 
 const (
 	maxKeyBytes = 255
+	// maxReceipts keeps one account from filling the store.
+	maxReceipts = 1000
 	replayFor   = 24 * time.Hour
 )
 
@@ -40,8 +43,9 @@ func (s *Server) once(c *call, key string, next http.HandlerFunc) {
 	}
 	secret := c.catalog.state.Key()
 	request := secret.Digest(fmt.Sprintf("%q %q", c.request.URL.RequestURI(), c.body))
-	id := secret.Digest(fmt.Sprintf("%q %q", cmp.Or(c.User.ID, request), key)) // A stranger is known only by their request.
-	earlier, err := s.claim(c.request.Context(), id, request)
+	owner := cmp.Or(c.User.ID, request) + "/" // A stranger is known only by their request.
+	id := owner + secret.Digest(key)
+	earlier, err := s.claim(c, owner, id, request)
 	if err == nil && earlier.Status != 0 {
 		err = replay(c, earlier)
 	} else if err == nil {
@@ -55,12 +59,20 @@ func (s *Server) once(c *call, key string, next http.HandlerFunc) {
 	}
 }
 
-func (s *Server) claim(ctx context.Context, id, request string) (earlier receipt, err error) {
-	err = s.store.Update(ctx, func(tx *kv.Tx) (err error) {
+func (s *Server) claim(c *call, owner, id, request string) (earlier receipt, err error) {
+	held, err := receipts.List(c.catalog.state, owner)
+	if err != nil {
+		return earlier, err
+	}
+	slices.SortFunc(held, func(a, b kv.Item[receipt]) int { return cmp.Compare(b.Version, a.Version) })
+	err = s.store.Update(c.request.Context(), func(tx *kv.Tx) (err error) {
 		earlier, err = receipts.Lookup(tx, id)
 		switch {
 		case time.Now().After(earlier.Expires):
 			earlier = receipt{}
+			for _, old := range held[min(len(held), maxReceipts-1):] {
+				receipts.Delete(tx, old.Key)
+			}
 			receipts.Put(tx, id, receipt{Request: request, Expires: time.Now().Add(2 * requestTimeout)})
 		case earlier.Request != request:
 			return invalid("Idempotency-Key", "it was already used for a different request")

@@ -47,12 +47,13 @@ type limits struct {
 
 func newLimits(c config.RateLimit, hub *alerts.Hub) *limits {
 	period := c.Lockout.Value()
+	quiet := httprate.WithResponseHeaders(httprate.ResponseHeaders{}) // X-RateLimit-* tell of the account.
 	return &limits{
 		alerts:    hub,
 		streams:   map[string]int{},
 		users:     httprate.NewRateLimiter(c.PerUser, time.Minute),
-		addresses: httprate.NewRateLimiter(c.PerAddress, time.Minute),
-		signups:   httprate.NewRateLimiter(signupsAnHour, time.Hour),
+		addresses: httprate.NewRateLimiter(c.PerAddress, time.Minute, quiet),
+		signups:   httprate.NewRateLimiter(signupsAnHour, time.Hour, quiet),
 		logins:    lockout.New(c.FailedLogins, period),
 		sprays:    lockout.New(c.FailedLogins*sprayFactor, period),
 		denials:   lockout.New(c.Denials, period),

@@ -71,6 +71,7 @@ func TestRateLimits(t *testing.T) {
 	}
 	wantLocked(ana.from("192.0.2.2").get("/me"))
 	r.stranger.from("192.0.2.1").get("//health").want(200)
+	r.stranger.from("192.0.2.1").do(http.MethodHead, "//ready", "").want(200)
 }
 
 func TestForwardedAddressesAreBelievedOnlyFromProxies(t *testing.T) {

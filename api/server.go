@@ -23,6 +23,7 @@ import (
 	"github.com/pgstow/pgstow/internal/config"
 	"github.com/pgstow/pgstow/internal/kv"
 	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/samples"
 )
 
 // Options are what a Server depends on. Metrics and Observe may be nil.
@@ -106,6 +107,13 @@ func (s *Server) routes() {
 	s.serviceRoutes()
 	s.archiveRoutes()
 	s.exportRoutes()
+	s.sourceRoutes()
+	s.discoveryRoutes()
+	s.policyRoutes()
+	s.executionRoutes()
+	s.schedulerRoutes()
+	s.statusRoutes()
+	s.eventRoutes()
 	s.auditRoutes()
 	s.alertRoutes()
 	s.systemRoutes()
@@ -123,6 +131,7 @@ func (s *Server) background() []func(context.Context) {
 		s.audit.Run,
 		s.makeExports, s.makeExports, // Two, so that a long export does not hold up all others.
 		s.every(time.Hour, "prune logins and tokens", s.prune),
+		s.every(samples.Period, "sample the sizes of tables", s.sample),
 	}
 }
 

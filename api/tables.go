@@ -162,6 +162,8 @@ func (s *Server) known(ctx context.Context, c *catalog) (access.Known, error) {
 	for _, service := range services {
 		known.Services = append(known.Services, service.Key)
 	}
+	ctx, cancel := context.WithTimeout(ctx, 3*time.Second) // Revoking a role must not wait long for an archive.
+	defer cancel()
 	known.Tables, _ = s.tablesOf(ctx, c, known.Sources)
 	return known, err
 }

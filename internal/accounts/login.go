@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -37,6 +38,10 @@ type login struct {
 	Refreshed  time.Time `json:"refreshed"`
 }
 
+// maxLogins keeps one account from filling the store; the one idle longest makes way.
+const maxLogins = 500
+
+// logins have ids that begin with their user's.
 const logins = kv.Table[login]("login")
 
 // Tokens is what a login or a refresh gives.
@@ -63,8 +68,15 @@ func CheckPassword(ctx context.Context, r kv.Reader, name, password string) (Use
 // Login starts a login for a user as CheckPassword returned them, so that a password changed
 // meanwhile ends this login too.
 func Login(tx *kv.Tx, user User) (Tokens, error) {
+	held, err := logins.List(tx, user.ID)
+	if err != nil {
+		return Tokens{}, err
+	}
+	if len(held) >= maxLogins {
+		Logout(tx, slices.MinFunc(held, func(a, b kv.Item[login]) int { return a.Value.Refreshed.Compare(b.Value.Refreshed) }).Key)
+	}
 	family := rand.Text()
-	return issue(tx, user, rand.Text(), family,
+	return issue(tx, user, user.ID+rand.Text()[:12], family,
 		login{UserID: user.ID, Generation: user.Generation, Family: digest(family), Started: time.Now()})
 }
 

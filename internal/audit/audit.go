@@ -27,6 +27,7 @@ const (
 	maxFieldBytes = 4096
 	flushEvery    = 250 * time.Millisecond
 	flushTimeout  = 5 * time.Second
+	retryEvery    = 2 * time.Second
 )
 
 // Entry is one request.
@@ -95,7 +96,7 @@ func (l *Log) Run(ctx context.Context) {
 		wait := flushEvery
 		if err := l.Flush(context.WithoutCancel(ctx)); err != nil {
 			l.log.Warn("audit entries are waiting for the archive", "error", err)
-			wait = flushTimeout
+			wait = retryEvery
 		}
 		select {
 		case <-ctx.Done():

@@ -1,0 +1,134 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+
+	"github.com/pgstow/pgstow/internal/access"
+	"github.com/pgstow/pgstow/internal/archives"
+	"github.com/pgstow/pgstow/internal/executions"
+	"github.com/pgstow/pgstow/internal/model"
+)
+
+func (s *Server) executionRoutes() {
+	const one = "/executions/{id}"
+	route(s, op{id: "execution.list", method: http.MethodGet, path: "/executions", summary: "List the executions of the tables that one manages, newest first"}, s.listExecutions)
+	route(s, op{id: "execution.create", method: http.MethodPost, path: "/executions", summary: "Start an execution", status: http.StatusAccepted}, s.createExecution)
+	route(s, op{id: "execution.get", method: http.MethodGet, path: one, summary: "Read an execution, with its progress while it runs"},
+		func(ctx context.Context, c *call, in *executionPath) (*reply[model.Execution], error) {
+			e, _, err := s.execution(ctx, c, in.ID)
+			return item(c.viewExecution(e)), err
+		})
+	route(s, op{id: "execution.cancel", method: http.MethodPatch, path: one, summary: "Cancel an execution; a running one stops after its current batch"}, s.cancelExecution)
+	route(s, op{id: "execution.delete", method: http.MethodDelete, path: one, summary: "Delete the record of a finished execution", need: admin}, s.deleteExecution)
+}
+
+type executionPath struct {
+	ID int64 `path:"id"`
+}
+
+// execution reads one execution that the caller manages, by the API's id.
+func (s *Server) execution(ctx context.Context, c *call, id int64) (model.Execution, *archives.DB, error) {
+	shelves, err := s.shelves(ctx, c.catalog, c.catalog.sourcesFor(c.Rights))
+	if err != nil {
+		return model.Execution{}, nil, err
+	}
+	for _, shelf := range shelves {
+		if shelf.base != id-id%idsAShelf {
+			continue
+		}
+		db, err := s.archives.At(ctx, shelf.url)
+		if err != nil {
+			return model.Execution{}, nil, err
+		}
+		e, err := executions.Get(ctx, db.Write, id-shelf.base)
+		if err != nil && !errors.Is(err, executions.ErrNotFound) {
+			return e, nil, err
+		}
+		if table := access.TableOf(e.Source, e.Table); slices.Contains(shelf.sources, e.Source) && c.Rights.Can(access.Manage, table) {
+			e.ID = id
+			return e, db, unchanged(c, c.viewExecution(e))
+		}
+	}
+	return model.Execution{}, nil, c.absent("execution")
+}
+
+type cancelRequest struct {
+	ID   int64 `path:"id"`
+	Body struct {
+		Status model.Status `json:"status" enum:"cancelled"`
+	}
+}
+
+func (s *Server) cancelExecution(ctx context.Context, c *call, in *cancelRequest) (*reply[model.Execution], error) {
+	e, db, err := s.execution(ctx, c, in.ID)
+	if err != nil {
+		return nil, err
+	}
+	if e, err = executions.Cancel(ctx, db.Write, e.ID%idsAShelf); errors.Is(err, executions.ErrNotFound) {
+		return nil, c.absent("execution")
+	} else if err != nil {
+		return nil, err
+	}
+	if e.Status.Finished() && e.Status != model.Cancelled {
+		return nil, conflict("it has already finished, as " + string(e.Status))
+	}
+	e.ID = in.ID
+	return item(c.viewExecution(e)), nil
+}
+
+func (s *Server) deleteExecution(ctx context.Context, c *call, in *executionPath) (*nothing, error) {
+	e, db, err := s.execution(ctx, c, in.ID)
+	if err != nil {
+		return nil, err
+	}
+	if !e.Status.Finished() {
+		return nil, conflict("it has not finished: cancel it first")
+	}
+	c.note("execution", fmt.Sprintf("%s of %s: %s, %d rows", e.Kind, access.TableOf(e.Source, e.Table), e.Status, e.Rows))
+	_, err = db.Write.Exec(ctx, `DELETE FROM pgstow.executions WHERE id = $1`, e.ID%idsAShelf)
+	return nil, err
+}
+
+// viewExecution leaves out what the caller may not know: SQL, other tables, and counts that their
+// row rules do not bind.
+func (c *call) viewExecution(e model.Execution) model.Execution {
+	if e.Restore != nil {
+		restore := model.Restore{Into: e.Restore.Into, Keep: e.Restore.Keep}
+		if c.Rights.Admin() {
+			restore.Where, restore.Args = e.Restore.Where, e.Restore.Args
+		}
+		e.Restore = &restore
+	}
+	counted := func(table string) bool { return !c.Rights.Rows(access.TableOf(e.Source, table)).Limited() }
+	ownRestore := e.Kind == model.KindRestore && e.RequestedBy == c.User.Username
+	if !counted(e.Table) && !ownRestore {
+		e.Rows, e.Blocked, e.Repaired, e.Detail = 0, 0, 0, model.Detail{}
+		if e.Error != "" {
+			e.Error = "ask an admin for the reason, which may quote rows that your row rules hide"
+		}
+	}
+	e.Children = maps.Clone(e.Children)
+	maps.DeleteFunc(e.Children, func(table string, _ int64) bool { return !counted(table) })
+	e.Family = c.viewFamily(e.Source, e.Family)
+	return e
+}
+
+func (c *call) viewFamily(source string, node *model.FamilyNode) *model.FamilyNode {
+	if node == nil {
+		return nil
+	}
+	view, table := *node, access.TableOf(source, node.Table)
+	if !c.Rights.Can(access.See, table) {
+		return &model.FamilyNode{Table: "(another table)", Outside: node.Outside, Blocks: node.Blocks}
+	}
+	if c.Rights.Rows(table).Limited() {
+		view.Rows = 0
+	}
+	view.Children = each(node.Children, func(child *model.FamilyNode) *model.FamilyNode { return c.viewFamily(source, child) })
+	return &view
+}

@@ -1,0 +1,79 @@
+package api
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/pgstow/pgstow/internal/config"
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/pgtest"
+)
+
+func TestRowRulesBindRestoresAndCounts(t *testing.T) {
+	r := newRig(t, config.Server{})
+	db := r.sourceDB(shopSchema)
+	r.register(model.Source{Name: "shop", URL: db.URL}, ordersPolicy)
+	r.runWorkers()
+	r.awaitMirrors(2)
+	heard := r.admin.listen()
+	archived := r.admin.execute(`{"table": "orders"}`).has("rows", "6")
+	heard.await(t, `"status":"succeeded","rows":6`)
+
+	role := func(value string) string {
+		return `{"name": "eu", "grants": ["orders:manage", "items"], "rules": [
+			{"table": "orders", "field": "region", "op": "equals", "value": "eu", "action": "allow"},
+			{"table": "items", "field": "id", "op": "equals", "value": "` + value + `", "action": "block"}]}`
+	}
+	r.admin.post("/roles", role("five")).want(422, "rules[1].value")
+	r.admin.post("/roles", strings.Replace(role("5"), "region", "regoin", 1)).want(422, "rules[0].field")
+	r.admin.post("/roles", role("5")).want(201)
+	ana, bo := r.user("ana", "eu"), r.user("bo", "orders:manage")
+	ana.get("/archives/orders?order=id").has("items.*.id", "1,3,5")
+	ana.get("/executions/"+archived.at("id")).want(200).has("rows", "0")
+	ana.get("/status").has("items.0.tables.*.archived_rows", "0,0")
+	ana.post("/policies/orders/preview", "").want(403, "row rules")
+	bo.get("/executions/"+archived.at("id")).has("rows", "6").lacks("items")
+
+	restore := func(keys string) string { return `{"table": "orders", "kind": "restore", "restore": {` + keys + `}}` }
+	ana.post("/executions", restore(`"where": "true"`)).want(403)
+	ana.post("/executions", restore(`"filter": "id=eq.1", "into": "mine"`)).want(403)
+	ana.post("/executions", restore(`"filter": ""`)).want(422, "filter")
+	ana.post("/executions", restore(`"filter": "id=eq.one"`)).want(422, "id")
+	ana.execute(restore(`"filter": "id=eq.5"`)).has("status", "failed") // Its item is blocked.
+	bo.execute(restore(`"filter": "id=eq.2"`)).has("status", "failed")  // He may read no item.
+	ana.execute(restore(`"filter": "id=lte.4"`)).has("status", "succeeded").has("rows", "2").lacks("region", "$1")
+	db.Expect(`SELECT string_agg(id::text, ',' ORDER BY id) FROM items WHERE id <= 6`, "1,3")
+	r.admin.execute(restore(`"where": "id = 6"`)).has("status", "succeeded").has("rows", "1")
+}
+
+func TestExecutionsOfTwoArchivesKeepApart(t *testing.T) {
+	r := newRig(t, config.Server{})
+	own := pgtest.Archive(t)
+	r.register(model.Source{Name: "shop", URL: r.archive.URL}, ordersPolicy) // No worker runs, so executions stay queued.
+	r.register(model.Source{Name: "bank", URL: r.archive.URL, Archive: own.URL}, ordersPolicy)
+	for _, source := range []string{"shop", "bank", "shop"} {
+		r.admin.post("/executions", `{"source": "`+source+`", "table": "orders"}`).want(202).has("status", "queued")
+	}
+	var ids []string
+	for cursor, more := "", true; more; more = cursor != "" {
+		page := r.admin.get("/executions?limit=1&cursor=" + cursor).want(200)
+		ids, cursor = append(ids, page.at("items.*.id")), page.at("next_cursor")
+	}
+	if got := strings.Join(ids, " "); got != "2 10000000001 1" {
+		t.Fatalf("the ids are %s", got)
+	}
+	r.admin.delete("/executions/10000000001").want(409)
+	r.admin.patch("/executions/10000000001", `{"status": "running"}`).want(422, "status")
+	r.admin.patch("/executions/10000000001", `{"status": "cancelled"}`).want(200).has("source", "bank").has("status", "cancelled")
+	r.admin.get("/executions?status=queued").has("items.*.source", "shop,shop")
+	r.admin.get("/executions?source=bank&table=orders").has("items.*.id", "10000000001")
+	r.admin.delete("/executions/10000000001").want(204)
+	r.admin.get("/executions/1").want(200).has("status", "queued")
+	for _, id := range []string{"10000000001", "-1", "0", "9223372036854775807"} {
+		r.admin.get("/executions/" + id).want(404)
+	}
+	for range maxQueued - 2 {
+		r.admin.post("/executions", `{"table": "shop.orders"}`).want(202)
+	}
+	wantLocked(r.admin.post("/executions", `{"table": "shop.orders"}`))
+}

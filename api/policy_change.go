@@ -1,0 +1,162 @@
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"net/url"
+	"reflect"
+	"slices"
+	"strconv"
+
+	"github.com/pgstow/pgstow/internal/access"
+	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/registry"
+	"github.com/pgstow/pgstow/internal/worker"
+)
+
+func (s *Server) createPolicy(ctx context.Context, c *call, in *body[policyKeys]) (*created[policyView], error) {
+	table, err := c.newTable(in.Body.text("source"), in.Body.text("table"))
+	if err != nil {
+		return nil, err
+	}
+	old, err := c.policyOrBlank(table.String())
+	if err != nil {
+		return nil, err
+	}
+	if old.Version != 0 {
+		return nil, conflict(table.String() + " already has a policy: change it with PATCH")
+	}
+	saved, err := s.savePolicy(ctx, c, old, old.Policy, in.Body)
+	return createdAt("/policies/"+url.PathEscape(table.String()), saved), err
+}
+
+// newTable finds the table of a new policy. The source may lead the table's name, or be the caller's only one.
+func (c *call) newTable(source, name string) (access.Table, error) {
+	sources := c.catalog.sourcesFor(c.Rights)
+	table, isFull := access.ParseFull(name)
+	if !isFull || source != "" || !slices.Contains(sources, table.Source) {
+		parsed, err := model.ParseTableName(name)
+		if err != nil {
+			return table, invalid("table", err.Error())
+		}
+		if source == "" && len(sources) == 1 {
+			source = sources[0]
+		}
+		table = access.Table{Source: source, Name: parsed}
+	}
+	c.target = table.String()
+	switch {
+	case table.Source == "" && (len(sources) > 0 || c.Rights.Admin()):
+		return table, invalid("source", "say which source the table is on")
+	case !c.Rights.Can(access.Manage, table):
+		return table, denied("none of your roles lets you manage that table")
+	case !slices.Contains(sources, table.Source):
+		return table, invalid("source", "there is no such source")
+	}
+	return table, nil
+}
+
+type policyChange struct {
+	Table string `path:"table" maxLength:"800"`
+	Body  policyKeys
+}
+
+func (s *Server) updatePolicy(ctx context.Context, c *call, in *policyChange) (*reply[policyView], error) {
+	old, err := c.policy(in.Table)
+	if err != nil {
+		return nil, err
+	}
+	if err := unchanged(c, viewPolicy(old)); err != nil {
+		return nil, err
+	}
+	base := old.Policy
+	if c.request.Method == http.MethodPut {
+		base = model.Policy{Table: old.Table}
+	}
+	saved, err := s.savePolicy(ctx, c, old, base, in.Body)
+	return item(saved), err
+}
+
+func (s *Server) savePolicy(ctx context.Context, c *call, old registry.Policy, base model.Policy, keys policyKeys) (policyView, error) {
+	next, err := keys.over(old.Source, base)
+	if err != nil {
+		return policyView{}, err
+	}
+	if old.Hold && !next.Hold && !c.Rights.Admin() {
+		return policyView{}, denied("hold: only an admin lifts a legal hold")
+	}
+	// The brakes must work while a database is down, or the table is broken.
+	if old.Version == 0 || !reflect.DeepEqual(unbraked(old.Policy), unbraked(next)) {
+		if _, _, err := vet(ctx, c, old, next); err != nil {
+			return policyView{}, err
+		}
+	}
+	var saved registry.Policy
+	err = s.store.Update(ctx, func(tx *kv.Tx) error {
+		now, err := registry.GetPolicy(tx, old.Source, old.Name())
+		if err != nil && !errors.Is(err, kv.ErrNotFound) {
+			return err
+		}
+		if now.Version != old.Version {
+			return raced(c)
+		}
+		saved, err = registry.PutPolicy(tx, old.Source, next, c.User.Username)
+		return err
+	})
+	text, _ := json.Marshal(next) // It was made from JSON.
+	c.note("policy", string(text))
+	c.note("version", strconv.Itoa(saved.Version))
+	return viewPolicy(saved), err
+}
+
+func unbraked(p model.Policy) model.Policy {
+	p.Paused, p.Hold = false, false
+	return p
+}
+
+// vet checks the caller's right to a policy's keys, and runs its preflight. It returns the spec
+// that the source would have, and the warnings.
+func vet(ctx context.Context, c *call, old registry.Policy, next model.Policy) (model.Spec, model.Findings, error) {
+	if next.Where != old.Where && !c.Rights.Admin() {
+		return model.Spec{}, nil, denied("where: it is SQL, so only an admin sets, changes or removes it")
+	}
+	rehearsal := c.catalog.state.Begin()
+	if _, err := registry.PutPolicy(rehearsal, old.Source, next, c.User.Username); err != nil {
+		return model.Spec{}, nil, err
+	}
+	spec, err := registry.Spec(rehearsal, old.Source)
+	if err != nil {
+		return spec, nil, err
+	}
+	if err := mayHaveChildren(ctx, c, spec, next); err != nil {
+		return spec, nil, err
+	}
+	warnings, err := preflight(ctx, c, spec, next.Table)
+	return spec, warnings, err
+}
+
+// mayHaveChildren comes before the preflight, whose findings would tell of tables outside the caller's rights.
+func mayHaveChildren(ctx context.Context, c *call, spec model.Spec, p model.Policy) error {
+	source := spec.Source.Name
+	if c.Rights.Can(access.Manage, access.Table{Source: source}) {
+		return nil
+	}
+	children := each(p.Children.Tables, func(name string) model.TableName { return access.TableOf(source, name).Name })
+	if p.Children.All {
+		var err error
+		if children, err = worker.Family(ctx, spec, p); unreachable(err) {
+			return err
+		} else if err != nil {
+			return invalid("children", "they cannot be found: check the table's name, or list them")
+		}
+	}
+	for _, child := range children {
+		if !c.Rights.Can(access.Manage, access.Table{Source: source, Name: child}) {
+			return denied("children: their rows would leave the source too, so you need the right to manage each of them")
+		}
+	}
+	return nil
+}

@@ -1,0 +1,77 @@
+package api
+
+import (
+	"encoding/json"
+	"errors"
+	"maps"
+	"reflect"
+	"slices"
+
+	"github.com/danielgtaylor/huma/v2"
+
+	"github.com/pgstow/pgstow/internal/access"
+	"github.com/pgstow/pgstow/internal/model"
+)
+
+// policyKeys is some or all of a policy's keys. It keeps apart a key left out and one set to null,
+// which a merge patch needs.
+type policyKeys map[string]json.RawMessage
+
+// Schema takes the keys of a policy as GET shows it, so that a client may send back what it read.
+func (policyKeys) Schema(r huma.Registry) *huma.Schema {
+	schema := huma.SchemaFromType(r, reflect.TypeFor[policyView]())
+	schema.Required = nil
+	schema.PrecomputeMessages()
+	return schema
+}
+
+func (k policyKeys) text(key string) string {
+	var value string
+	_ = json.Unmarshal(k[key], &value) // The schema has checked it; absent is empty.
+	return value
+}
+
+// over lays the keys over a policy of a source, whose table stays the same, and validates the outcome.
+func (k policyKeys) over(source string, base model.Policy) (model.Policy, error) {
+	if given := k.text("source"); given != "" && given != source {
+		return base, invalid("source", "it cannot be changed: leave it out, or make it "+source)
+	}
+	if given := k.text("table"); given != "" && !sameTable(given, source, base.Name()) {
+		return base, invalid("table", "it cannot be changed: leave it out, or make it "+base.Table)
+	}
+	text, err := json.Marshal(base)
+	if err != nil {
+		return base, err
+	}
+	merged := policyKeys{}
+	if err := json.Unmarshal(text, &merged); err != nil {
+		return base, err
+	}
+	maps.Copy(merged, k)
+	var view policyView
+	for _, key := range slices.Sorted(maps.Keys(merged)) {
+		one, err := json.Marshal(policyKeys{key: merged[key]})
+		if err = errors.Join(err, json.Unmarshal(one, &view)); err != nil {
+			return base, badKey(key, err)
+		}
+	}
+	view.Table = base.Name().String()
+	if view.Children.IsZero() {
+		view.Children = model.Children{}
+	}
+	err = view.Validate()
+	return view.Policy, err
+}
+
+func sameTable(given, source string, name model.TableName) bool {
+	plain, _ := model.ParseTableName(given)
+	full, _ := access.ParseFull(given)
+	return plain == name || full == access.Table{Source: source, Name: name}
+}
+
+func badKey(key string, err error) error {
+	if _, mistyped := errors.AsType[*json.UnmarshalTypeError](err); mistyped {
+		return invalid(key, "its value is out of range, or of the wrong type")
+	}
+	return invalid(key, err.Error())
+}

@@ -1,0 +1,37 @@
+package api
+
+import (
+	"context"
+	"net/http"
+	"slices"
+
+	"github.com/pgstow/pgstow/internal/access"
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/worker"
+)
+
+// preflight checks a source and, unless table is empty, one of its policies. It returns the
+// warnings, or a problem with every finding. Other policies' faults are theirs alone.
+func preflight(ctx context.Context, c *call, spec model.Spec, table string) (model.Findings, error) {
+	ownsSource := c.Rights.Can(access.Manage, access.Table{Source: spec.Source.Name})
+	findings := model.Findings{}
+	for _, f := range worker.Check(ctx, spec) {
+		switch {
+		case f.Table == "" && !ownsSource && f.Severity == model.Error:
+			f.Message, f.Fix = "the source or its archive is not ready", "ask an admin to run pgstow check"
+			findings = append(findings, f)
+		case f.Table == "" && ownsSource, f.Table != "" && f.Table == table:
+			findings = append(findings, f)
+		}
+	}
+	first := slices.IndexFunc(findings, func(f model.Finding) bool { return f.Severity == model.Error })
+	if first < 0 {
+		return findings, nil
+	}
+	p := refusal(http.StatusUnprocessableEntity, "the preflight failed: "+findings[first].Message)
+	if table != "" && findings[first].Code == model.CodeUnreachable {
+		p = unavailable(p.Detail) // The policy may be sound. For a source, the URL is what is wrong.
+	}
+	p.Findings = findings
+	return nil, p
+}

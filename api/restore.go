@@ -1,0 +1,74 @@
+package api
+
+import (
+	"context"
+	"strings"
+
+	"github.com/pgstow/pgstow/archive"
+	"github.com/pgstow/pgstow/internal/access"
+	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/reading"
+)
+
+type restoreRequest struct {
+	Filter string    `json:"filter,omitempty" maxLength:"16384" doc:"Column filters as for /archives, such as customer_id=eq.42&total=gt.10"`
+	Where  string    `json:"where,omitempty" maxLength:"16384" doc:"For an admin: a SQL condition, in place of filter"`
+	Into   string    `json:"into,omitempty" maxLength:"600" doc:"For an admin: a table on the source to fill instead"`
+	Keep   model.Age `json:"keep,omitempty" maxLength:"100" doc:"How long the policy leaves the rows alone. Default: 30d"`
+}
+
+func (r restoreRequest) check(c *call) error {
+	if !c.Rights.Admin() && r.Where+r.Into != "" {
+		return denied("restore: only an admin writes where, which is SQL, or into, which may name any table; use filter")
+	}
+	if (strings.Trim(r.Filter, "?& ") == "") == (strings.TrimSpace(r.Where) == "") {
+		return invalid("restore.filter", "say which rows to restore, with either filter or where")
+	}
+	if err := model.CheckCondition(r.Where); err != nil {
+		return invalid("restore.where", err.Error())
+	}
+	if _, err := model.ParseTableName(r.Into); r.Into != "" && err != nil {
+		return invalid("restore.into", err.Error())
+	}
+	if _, err := r.Keep.Span(); err != nil {
+		return invalid("restore.keep", err.Error())
+	}
+	return nil
+}
+
+// restoreOf turns a request into a restore that reaches only the rows that the caller may read.
+func (s *Server) restoreOf(ctx context.Context, c *call, table access.Table, in restoreRequest) (*model.Restore, error) {
+	if err := in.check(c); err != nil {
+		return nil, err
+	}
+	c.note("rows", in.Filter+in.Where)
+	restore := &model.Restore{Where: in.Where, Into: in.Into, Keep: in.Keep}
+	rules := c.Rights.Rows(table)
+	query, err := s.query(ctx, table, rules, in.Filter)
+	if err != nil || strings.TrimSpace(in.Where) != "" {
+		return restore, err
+	}
+	db, err := s.archives.Of(ctx, table.Source)
+	if err != nil {
+		return nil, err
+	}
+	wanted, err := reading.Where(query.Table.Shape, in.Filter)
+	if err == nil {
+		err = query.Check(ctx, db.Read)
+	}
+	if err != nil {
+		return nil, readProblem(err)
+	}
+	allowed := rules.Visible(query.Table.Shape, wanted.Args)
+	restore.Where, restore.Args = wanted.SQL+" AND "+allowed.SQL, allowed.Args
+
+	// Every table of the source gets its limit, since the family may grow before the restore runs.
+	mirrors, err := archive.Tables(ctx, db.Write, table.Source)
+	restore.Limits = map[string]model.Condition{}
+	for _, mirror := range mirrors {
+		if rows := c.Rights.Rows(access.Table{Source: table.Source, Name: mirror.Name}); rows.Limited() {
+			restore.Limits[mirror.Name.String()] = rows.Visible(mirror.Shape, nil)
+		}
+	}
+	return restore, err
+}
