@@ -40,7 +40,7 @@ func (s *Store) Read(ctx context.Context) (*kv.State, error) {
 func (s *Store) Recent(ctx context.Context) (*kv.State, error) {
 	state, err := s.Read(ctx)
 	if errors.Is(err, kv.ErrNoQuorum) && s.synced.Load() {
-		return s.Local(), nil
+		return s.Local().AsStale(), nil
 	}
 	return state, err
 }
@@ -65,7 +65,7 @@ func (s *Store) Update(ctx context.Context, change func(*kv.Tx) error) error {
 		if committed, err := s.propose(ctx, command); committed || err != nil {
 			return err
 		}
-		if err := pause(ctx, rand.N(time.Millisecond<<min(attempt, 7))); err != nil { //nolint:gosec // Jitter.
+		if err := pause(ctx, rand.N(time.Millisecond<<min(attempt, 7))); err != nil {
 			return err
 		}
 	}

@@ -58,7 +58,7 @@ func (s *Store) canvass(ctx context.Context, addresses []string, q question) []p
 // settle takes one step toward being a member at the right address.
 func (s *Store) settle(ctx context.Context) error {
 	requestPath := filepath.Join(s.disk.path, joinFile)
-	request, err := os.ReadFile(requestPath) //nolint:gosec // The store's own file.
+	request, err := os.ReadFile(requestPath)
 	asked := err == nil
 	self, listed := s.member(s.ID())
 	fresh := len(s.members()) == 0

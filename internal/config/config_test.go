@@ -80,6 +80,9 @@ func TestMistakesNameTheirLineAndFix(t *testing.T) {
 		policy("where: ${EMPTY}"):                                                   "line 10: where: the environment variable EMPTY is not set",
 		policy("where: !closed"):                                                    "line 10: where: put quotes",
 		policy("schedule: */5 * * * *"):                                             "line 10: put a schedule in quotes",
+		policy("where: # closed"):                                                   "line 10: where: it has no value",
+		policy("hold:\u00a0true"):                                                   "line 10: a no-break space follows",
+		"```yaml\n" + sample + "```\n":                                              "line 1: remove this Markdown fence",
 		policy("hold: maybe"):                                                       "line 10: hold: \"maybe\" is neither",
 		policy("batch_rows: 1,000"):                                                 "line 10: batch_rows: \"1,000\" is not a whole number",
 		policy("children: items"):                                                   "line 10: children: write a list",
@@ -97,8 +100,8 @@ func TestMistakesNameTheirLineAndFix(t *testing.T) {
 		strings.Replace(sample, "db.example", "db:port", 1):                         "line 4: url: the connection string cannot be read",
 		strings.Replace(sample, "archive: postgres", "# archive: postgres", 1):      "line 3: archive: say where",
 		strings.Replace(sample, "age_column: created_at", "# no age column set", 1): "line 6: age_column: name the column",
-		"# nothing\n":                       "is empty",
-		strings.Repeat("#", maxFileBytes+1): "larger than",
+		"# nothing\n":                                                               "is empty",
+		strings.Repeat("#", maxFileBytes+1):                                         "larger than",
 	} {
 		if _, err := load(t, text); err == nil || !strings.Contains(err.Error(), says) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("got %v\nwant %s", err, says)

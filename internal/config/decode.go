@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -168,5 +169,9 @@ func (d *decoder) pair(name, value *yaml.Node, into reflect.Value, path string, 
 		return d.faultAt(name.Line, "%s is already set on line %d: keep one, or start a new list item with \"- \"", k.name, first)
 	}
 	d.lines[path] = name.Line
+	// Left empty, each of these would let more rows go than its author can have meant.
+	if isNull(value) && value.Value == "" && slices.Contains([]string{"where", "hold", "paused"}, k.name) {
+		return d.fault(name, path, errors.New("it has no value: give it one, or leave the key out"))
+	}
 	return d.value(value, into.FieldByIndex(k.field.Index), path)
 }

@@ -23,9 +23,20 @@ var (
 	variable       = regexp.MustCompile(`(\$?)\$\{([A-Za-z_]\w*(?::-[^{}\n]*)?)\}`)
 	markedVariable = regexp.MustCompile("(\\$?)\uE000(\\w+)(:-[^\uE001]*)?\uE001")
 	jsonEscape     = regexp.MustCompile(`(?i)\\ud[89ab]..\\ud[c-f]..|\\.`)
-	bareStar       = regexp.MustCompile(`^[^#]*schedule:\s+[*@]`)
 	yamlLine       = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
 )
+
+// slips are common causes of a syntax error that the parser's own message would not reveal.
+var slips = []struct {
+	sign   *regexp.Regexp
+	advice string
+}{
+	{regexp.MustCompile(`^[^#]*schedule:\s+[*@]`), `put a schedule in quotes, as in schedule: "*/5 * * * *"`},
+	{regexp.MustCompile(`^ *[\t\x{a0}]\s*\S`), "YAML is indented with plain spaces, and this line has a tab or a no-break space"},
+	{regexp.MustCompile(`^[\w -]+:\x{a0}`), "a no-break space follows the colon: type a plain space there"},
+	{regexp.MustCompile("^\\s*```"), "remove this Markdown fence, and the one that closes it"},
+	{regexp.MustCompile(`^\s*//`), "a comment starts with #, not //"},
+}
 
 // normalize turns the file as an editor saved it into UTF-8 with Unix line ends.
 func (c *Config) normalize(data []byte) (string, error) {
@@ -87,11 +98,10 @@ func isNull(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.
 // syntaxFault never quotes the line, which may hold a password.
 func (c *Config) syntaxFault(text string, err error) error {
 	for i, line := range strings.Split(text, "\n") {
-		indent := line[:len(line)-len(strings.TrimLeft(line, " \t\u00a0"))]
-		if bareStar.MatchString(line) {
-			return c.faultAt(i+1, `put a schedule in quotes, as in schedule: "*/5 * * * *"`)
-		} else if indent != line && strings.ContainsAny(indent, "\t\u00a0") {
-			return c.faultAt(i+1, "YAML is indented with plain spaces, and this line has a tab or a no-break space")
+		for _, slip := range slips {
+			if slip.sign.MatchString(line) {
+				return c.faultAt(i+1, "%s", slip.advice)
+			}
 		}
 	}
 	const advice = "check the indentation from here on, and put quotes around a value that holds \": \" or \" #\" or starts with a symbol"

@@ -54,6 +54,7 @@ type State struct {
 	tree  *iradix.Tree
 	index uint64
 	key   Key
+	stale bool
 }
 
 // Empty is the state before any change.
@@ -63,7 +64,13 @@ func Empty() *State { return &State{tree: iradix.New()} }
 func (s *State) Index() uint64 { return s.index }
 
 // WithKey is the same state, able to seal and unseal.
-func (s *State) WithKey(key Key) *State { return &State{s.tree, s.index, key} }
+func (s *State) WithKey(key Key) *State { return &State{tree: s.tree, index: s.index, key: key} }
+
+// AsStale is the same state, marked as one that no quorum has confirmed.
+func (s *State) AsStale() *State { return &State{s.tree, s.index, s.key, true} }
+
+// Stale reports whether Store.Recent fell back on a state that may lack acknowledged changes.
+func (s *State) Stale() bool { return s.stale }
 
 // Key is what WithKey was given.
 func (s *State) Key() Key { return s.key }
@@ -122,7 +129,7 @@ type Command struct {
 
 // Apply runs the command at a position of the log. It reports false if a read was out of date.
 func (s *State) Apply(index uint64, c Command) (next *State, committed bool) {
-	next = &State{s.tree, index, s.key}
+	next = &State{tree: s.tree, index: index, key: s.key}
 	if _, repeated := s.get(kindApplied, c.ID); repeated {
 		return next, true
 	}

@@ -22,7 +22,7 @@ func GetOwner(r kv.Reader, source string) (Owner, error) { return owners.Lookup(
 
 // Claim gives a source to a node under a new epoch, which fences whoever served it before.
 func Claim(tx *kv.Tx, source, node string) Owner {
-	owner := Owner{node, int64(tx.Index()) + 1} //nolint:gosec // A log index never nears 2^63.
+	owner := Owner{node, int64(tx.Index()) + 1}
 	owners.Put(tx, source, owner)
 	return owner
 }
