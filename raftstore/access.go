@@ -98,7 +98,7 @@ func (s *Store) withLeader(ctx context.Context, try func(ctx context.Context, le
 		defer cancel()
 	}
 	for wait := time.Millisecond; ; wait = min(2*wait, 50*time.Millisecond) {
-		if err := s.fsm.view.Load().err; err != nil {
+		if err := s.Err(); err != nil {
 			return err
 		}
 		if _, leader := s.raft.LeaderWithID(); leader != "" {
@@ -210,3 +210,6 @@ func (s *Store) confirmTerm(ctx context.Context, term uint64) error {
 	}
 	return fmt.Errorf("%d of %d voters confirm this leader", yes, len(voters))
 }
+
+// Err is what halted this node: an entry of the log that it cannot read. Changed fires when it does.
+func (s *Store) Err() error { return s.fsm.view.Load().err }

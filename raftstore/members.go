@@ -155,3 +155,9 @@ func (s *Store) remove(ctx context.Context, id string) (struct{}, error) {
 	}
 	return struct{}{}, s.drop(id)
 }
+
+// Led reports whether this node knows of a leader.
+func (s *Store) Led() bool {
+	_, leader := s.raft.LeaderWithID()
+	return leader != ""
+}

@@ -5,8 +5,10 @@ import (
 	"cmp"
 	"encoding/json"
 	"maps"
+	"slices"
 
 	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/model"
 )
 
 // said holds a digest of each value that a file gave, by the path of its block and its key.
@@ -89,4 +91,14 @@ func (m *memory) stops(path string, block keys) keys {
 		}
 	}
 	return news
+}
+
+// Retired reports whether nobody asks for a source to be mirrored: it has no policies but those that
+// were paused because they left the file.
+func Retired(r kv.Reader, spec model.Spec) bool {
+	shared, err := saidBy.Lookup(r, "")
+	return err == nil && !slices.ContainsFunc(spec.Policies, func(p model.Policy) bool {
+		keys, known := shared[policyPath(spec.Source.Name, p.Name())]
+		return !p.Paused || !known || keys["table"] != ""
+	})
 }
