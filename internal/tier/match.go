@@ -172,7 +172,7 @@ func (r *Reader) insert(ctx context.Context, db pg.Querier, target string, colum
 		}
 	}
 	insert, args := insertion(target, columns, values)
-	_, err = db.Exec(ctx, insert, args...)
+	_, err = db.Exec(ctx, insert+" ON CONFLICT DO NOTHING", args...)
 	return err
 }
 

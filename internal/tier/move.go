@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/model"
 	"github.com/pgstow/pgstow/internal/pg"
 )
@@ -53,8 +54,8 @@ func (k Keeper) Move(ctx context.Context, cutoff time.Time) error {
 }
 
 // Due counts the rows that Move would take.
-func (k Keeper) Due(ctx context.Context, cutoff time.Time) (rows int64, err error) {
-	err = k.DB.QueryRow(ctx, `SELECT count(*) FROM `+k.Table.Cold()+` WHERE `+movable, "-infinity", cutoff, k.Table.ID).Scan(&rows)
+func Due(ctx context.Context, db pg.Querier, t archive.Table, cutoff time.Time) (rows int64, err error) {
+	err = db.QueryRow(ctx, `SELECT count(*) FROM `+t.Cold()+` WHERE `+movable, "-infinity", cutoff, t.ID).Scan(&rows)
 	return rows, err
 }
 

@@ -82,7 +82,7 @@ func TestRowsMoveByDayAndComeBackIdentical(t *testing.T) {
 	}
 	cold := `SELECT c::text FROM ` + a.Table.Cold() + ` c ORDER BY _stow_id`
 	stored, before := a.Value(cold), history(t, a, "")
-	if due, err := a.Due(t.Context(), day(41)); due != 12 {
+	if due, err := tier.Due(t.Context(), a.Pool, a.Table, day(41)); due != 12 {
 		t.Errorf("%d are due, %v", due, err)
 	}
 	a.Tier(day(2).Add(time.Minute))
