@@ -41,7 +41,7 @@ func rootCommand() *cobra.Command {
 	root.PersistentFlags().Bool("json", false, "print the result as JSON")
 	root.AddCommand(
 		initCommand(), checkCommand(), onceCommand(), runCommand(), statusCommand(), verifyCommand(), restoreCommand(),
-		teardownCommand(), acceptCommand(), clusterCommand(), resetAdminCommand(), versionCommand(),
+		teardownCommand(), acceptCommand(), clusterCommand(), resetAdminCommand(), demoCommand(), versionCommand(),
 	)
 	return root
 }

@@ -35,7 +35,8 @@ func Run(ctx context.Context, opts Options) error {
 	if err == nil {
 		err = errors.Join(shop.show(ctx, opts), shop.Close())
 	}
-	if err != nil && ctx.Err() == nil {
+	// Ctrl-C is the usual way out, but with Exit it comes before the verdict.
+	if err != nil && (ctx.Err() == nil || opts.Exit) {
 		return err
 	}
 	fmt.Fprintln(opts.Out, "\nThe servers are stopped and their files removed.")
@@ -102,13 +103,13 @@ func (s *Shop) watchRemoval(ctx context.Context, out io.Writer) error {
 	removed := make(chan error, 1)
 	go func() { removed <- s.Remove(ctx) }()
 	const layout = "%14s %14s %14s\n"
-	fmt.Fprintf(out, layout, "rows written", "on the source", "archived")
+	fmt.Fprintf(out, layout, "rows written", "on the source", "in the archive")
 	for {
 		now, err := s.count(ctx)
 		if err != nil {
 			return err
 		}
-		fmt.Fprintf(out, layout, total(s.written), total(now.source), total(now.archived))
+		fmt.Fprintf(out, layout, total(s.written), total(now.source), total(now.kept))
 		select {
 		case err := <-removed:
 			return err
@@ -128,7 +129,7 @@ func (s *Shop) verify(ctx context.Context, out io.Writer) error {
 			return err
 		}
 		if err = now.mismatch(s.written); err == nil {
-			fmt.Fprintf(out, "\nVerified by checksum: of %s rows written, %s are on the source and %s in the archive alone. None is lost or changed.\n",
+			fmt.Fprintf(out, "\nVerified by checksum: the archive holds all %s rows written, unchanged. %s are still on the source, and %s have left it.\n",
 				total(s.written), total(now.source), total(now.archived))
 		}
 		if err == nil || time.Now().After(deadline) {

@@ -51,8 +51,8 @@ func (s *Shop) write(ctx context.Context, sql string) error {
 	return err
 }
 
-// census is where each table's rows are.
-type census struct{ source, live, archived map[string]tally }
+// census is where each table's rows are. kept is all that the archive holds; archived is the part that has left the source.
+type census struct{ source, kept, archived map[string]tally }
 
 func (s *Shop) count(ctx context.Context) (c census, err error) {
 	if c.source, err = tallies(ctx, s.Source, SourceDB, "", "public", "true"); err != nil {
@@ -62,7 +62,7 @@ func (s *Shop) count(ctx context.Context) (c census, err error) {
 	if err != nil || made != "t" {
 		return c, err
 	}
-	if c.live, err = tallies(ctx, s.Archive, ArchiveDB, "", "shop", "_stow_state = 'live'"); err != nil {
+	if c.kept, err = tallies(ctx, s.Archive, ArchiveDB, "", "shop", "true"); err != nil {
 		return c, err
 	}
 	c.archived, err = tallies(ctx, s.Archive, ArchiveDB, "", "shop", "_stow_state = 'archived'")
@@ -73,9 +73,9 @@ func (s *Shop) count(ctx context.Context) (c census, err error) {
 func (c census) mismatch(written map[string]tally) error {
 	for _, table := range tables {
 		source, archived := c.source[table.name], c.archived[table.name]
-		if archived.rows == 0 || source != c.live[table.name] || source.plus(archived) != written[table.name] {
-			return fmt.Errorf("%s does not add up: %d rows written, %d on the source, %d mirrored, %d archived",
-				table.name, written[table.name].rows, source.rows, c.live[table.name].rows, archived.rows)
+		if archived.rows == 0 || c.kept[table.name] != written[table.name] || source.plus(archived) != written[table.name] {
+			return fmt.Errorf("%s does not add up: %d rows written, %d on the source, %d in the archive, %d of them archived",
+				table.name, written[table.name].rows, source.rows, c.kept[table.name].rows, archived.rows)
 		}
 	}
 	return nil

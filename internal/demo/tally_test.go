@@ -11,13 +11,13 @@ func TestCensusNoticesALostChangedOrUnmirroredRow(t *testing.T) {
 		return all
 	}
 	written := each(10, 100)
-	if err := (census{each(3, 30), each(3, 30), each(7, 70)}).mismatch(written); err != nil {
+	if err := (census{each(3, 30), written, each(7, 70)}).mismatch(written); err != nil {
 		t.Error(err)
 	}
 	for name, c := range map[string]census{
-		"lost":            {each(3, 30), each(3, 30), each(6, 60)},
-		"changed":         {each(3, 30), each(3, 30), each(7, 71)},
-		"unmirrored":      {each(3, 30), each(2, 20), each(7, 70)},
+		"lost":            {each(3, 30), written, each(6, 60)},
+		"changed":         {each(3, 30), written, each(7, 71)},
+		"unmirrored":      {each(3, 30), each(9, 90), each(7, 70)},
 		"nothing removed": {written, written, nil},
 	} {
 		if c.mismatch(written) == nil {
