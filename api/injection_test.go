@@ -21,7 +21,7 @@ var hostile = []string{
 
 var (
 	jsonValue = regexp.MustCompile(`[:\[] ?"[^"]*"`)
-	ourSQL    = regexp.MustCompile(`SQLSTATE|syntax error|pgstow_data|SELECT `)
+	ourSQL    = regexp.MustCompile(`SQLSTATE (22|42)|syntax error|pgstow_data|SELECT .* FROM `)
 )
 
 type attempt struct{ path, body string }

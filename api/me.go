@@ -31,7 +31,7 @@ type passwordRequest struct {
 }
 
 func (s *Server) changePassword(ctx context.Context, c *call, in *body[passwordRequest]) (*nothing, error) {
-	if c.User.Password == nil {
+	if c.User.Identity != nil {
 		return nil, conflict("this account's password is kept by the identity provider")
 	}
 	checked, err := s.checkPassword(ctx, c, c.User.Username, in.Body.Current)

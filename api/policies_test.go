@@ -14,7 +14,7 @@ func TestFromANewSourceToArchivedRowsAndBack(t *testing.T) {
 	db := r.sourceDB(shopSchema + `CREATE SCHEMA sales; CREATE TABLE sales.log (at date) PARTITION BY RANGE (at);`)
 	r.runWorkers()
 	secret := strings.Replace(db.URL, "postgres@", "postgres:s3cret@", 1)
-	r.admin.post("/sources", `{"name": "shop", "url": "`+db.Server.URL("absent")+`"}`).want(422).has("findings.0.code", model.CodeUnreachable)
+	r.admin.post("/sources", `{"name": "shop", "url": "`+db.Server.URL("absent")+`"}`).want(422, "does not exist").has("findings.0.severity", "error")
 	r.admin.post("/sources", `{"name": "shop", "url": "postgres://me:s3cret@127.0.0.1:port"}`).want(422, "url").lacks("s3cret")
 	r.admin.post("/sources", `{"name": "pg_shop", "url": "`+secret+`"}`).want(422, "name")
 	source := r.admin.post("/sources", `{"name": "shop", "service": "store", "url": "`+secret+`"}`).want(201, db.Name).lacks("s3cret")
@@ -103,6 +103,8 @@ func TestWhoMayWriteWhichKeyOfAPolicy(t *testing.T) {
 	r.admin.delete("/policies/orders").want(204)
 	ana.get("/policies/shop.orders/versions").has("items.*.updated_by", "admin,admin,ana,ana,ana,admin,ana").has("items.0.deleted", "true")
 
+	r.admin.post("/sources/shop/accept", "").want(503)
+	r.admin.get("/sources/shop/tables").want(503)
 	r.admin.delete("/sources/shop").want(503, "force")
 	r.admin.delete("/sources/shop?force=true").want(204)
 	r.admin.get("/alerts").has("items.*.kind", alertSlotLeft)

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"slices"
@@ -24,12 +25,12 @@ func preflight(ctx context.Context, c *call, spec model.Spec, table string) (mod
 			findings = append(findings, f)
 		}
 	}
-	first := slices.IndexFunc(findings, func(f model.Finding) bool { return f.Severity == model.Error })
-	if first < 0 {
+	if !findings.Failed() {
 		return findings, nil
 	}
-	p := refusal(http.StatusUnprocessableEntity, "the preflight failed: "+findings[first].Message)
-	if table != "" && findings[first].Code == model.CodeUnreachable {
+	slices.SortStableFunc(findings, func(a, b model.Finding) int { return cmp.Compare(a.Severity, b.Severity) }) // Errors first.
+	p := refusal(http.StatusUnprocessableEntity, "the preflight failed: "+findings[0].Message)
+	if table != "" && findings[0].Code == model.CodeUnreachable {
 		p = unavailable(p.Detail) // The policy may be sound. For a source, the URL is what is wrong.
 	}
 	p.Findings = findings

@@ -19,6 +19,7 @@ type previewRequest struct {
 type previewView struct {
 	model.Execution
 	Purge    *model.Execution `json:"purge,omitempty" doc:"What a purge would delete, if the policy purges"`
+	Tier     *model.Execution `json:"tier,omitempty" doc:"What would move to the object store, if the policy tiers"`
 	Findings model.Findings   `json:"findings" doc:"The preflight's warnings"`
 }
 
@@ -48,9 +49,12 @@ func previewPolicy(ctx context.Context, c *call, in *previewRequest) (*body[prev
 	view := previewView{Execution: dryJob(old.Source, next, model.KindArchive), Findings: warnings}
 	view.Status = model.Succeeded // A policy that only mirrors removes nothing.
 	for _, run := range runs {
-		if run = c.viewExecution(run); run.Kind == model.KindPurge {
+		switch run = c.viewExecution(run); run.Kind {
+		case model.KindPurge:
 			view.Purge = &run
-		} else {
+		case model.KindTier:
+			view.Tier = &run
+		default:
 			view.Execution = run
 		}
 	}
@@ -61,18 +65,13 @@ func dryJob(source string, p model.Policy, kind model.Kind) model.Execution {
 	return model.Execution{Source: source, Table: p.Table, Kind: kind, Request: model.Request{DryRun: true}}
 }
 
-func dryJobs(source string, p model.Policy) (jobs []model.Execution) {
-	for _, job := range p.Jobs() {
-		if job.Kind != model.KindTier {
-			jobs = append(jobs, dryJob(source, p, job.Kind))
-		}
-	}
-	return jobs
+func dryJobs(source string, p model.Policy) []model.Execution {
+	return each(p.Jobs(), func(job model.Job) model.Execution { return dryJob(source, p, job.Kind) })
 }
 
 func (s *Server) schedulerRoutes() {
 	route(s, op{id: "scheduler.jobs", method: http.MethodGet, path: "/system/scheduler/jobs", summary: "Every scheduled job, and its next run", need: admin}, listJobs)
-	route(s, op{id: "scheduler.test", method: http.MethodPost, path: "/system/scheduler/test", summary: "A dry run of every removal and purge", need: admin, repeatable: true, stream: true}, testJobs)
+	route(s, op{id: "scheduler.test", method: http.MethodPost, path: "/system/scheduler/test", summary: "A dry run of every job", need: admin, repeatable: true, stream: true}, testJobs)
 }
 
 type jobView struct {

@@ -109,5 +109,8 @@ func (s *Server) acceptSource(ctx context.Context, c *call, in *namePath) (*noth
 	if err != nil {
 		return nil, err
 	}
-	return nil, worker.Accept(ctx, spec)
+	if err = worker.Accept(ctx, spec); errors.Is(err, worker.ErrRunning) {
+		return nil, conflict(err.Error())
+	}
+	return nil, err
 }
