@@ -33,7 +33,7 @@ func (s *Server) current(ctx context.Context) (*catalog, error) {
 	if err != nil {
 		return nil, err
 	}
-	if cached := s.catalog.Load(); cached != nil && cached.state.Index() == state.Index() {
+	if cached := s.catalog.Load(); cached != nil && cached.state.Index() == state.Index() && cached.state.Stale() == state.Stale() {
 		return cached, nil
 	}
 	fresh, err := newCatalog(state)

@@ -22,13 +22,19 @@ func TestRowRulesBindRestoresAndCounts(t *testing.T) {
 	role := func(value string) string {
 		return `{"name": "eu", "grants": ["orders:manage", "items"], "rules": [
 			{"table": "orders", "field": "region", "op": "equals", "value": "eu", "action": "allow"},
+			{"table": "orders", "field": "total", "op": "equals", "value": "30", "action": "alert"},
 			{"table": "items", "field": "id", "op": "equals", "value": "` + value + `", "action": "block"}]}`
 	}
-	r.admin.post("/roles", role("five")).want(422, "rules[1].value")
+	r.admin.post("/roles", role("five")).want(422, "rules[2].value")
 	r.admin.post("/roles", strings.Replace(role("5"), "region", "regoin", 1)).want(422, "rules[0].field")
 	r.admin.post("/roles", role("5")).want(201)
 	ana, bo := r.user("ana", "eu"), r.user("bo", "orders:manage")
+	ana.get("/archives/orders?id=eq.1").has("items.*.id", "1")
+	r.admin.get("/alerts").lacks(alertRowRule)
 	ana.get("/archives/orders?order=id").has("items.*.id", "1,3,5")
+	r.admin.get("/alerts").want(200, alertRowRule)
+	ana.get("/alerts").lacks(alertRowRule)
+	r.admin.get("/audit?actor=ana&action=archive.read").has("items.*.target", "shop.public.orders,shop.public.orders")
 	ana.get("/executions/"+archived.at("id")).want(200).has("rows", "0")
 	ana.get("/status").has("items.0.tables.*.archived_rows", "0,0")
 	ana.post("/policies/orders/preview", "").want(403, "row rules")

@@ -13,6 +13,7 @@ import (
 
 	"github.com/pgstow/pgstow/internal/access"
 	"github.com/pgstow/pgstow/internal/audit"
+	"github.com/pgstow/pgstow/internal/kv"
 )
 
 const (
@@ -63,8 +64,20 @@ func (s *Server) admit(o op, c *call) error {
 		return denied("only an admin may do this")
 	case o.need == scraper && !c.Rights.Can(access.Scrape, access.System):
 		return denied("this needs the metrics role")
+	case c.catalog.state.Stale() && o.needsQuorum():
+		return unavailable(kv.ErrNoQuorum.Error())
 	}
 	return cmp.Or(checkURL(c.request.URL), readBody(c))
+}
+
+// needsQuorum tells the routes that change something, or that show the store's own records, which
+// must never go back in time. Reading the archive, and watching over it, go on without one.
+func (o op) needsQuorum() bool {
+	switch group, _, _ := strings.Cut(o.id, "."); group {
+	case "policy", "source", "service", "user", "role", "token", "scheduler":
+		return true
+	}
+	return o.id == "me.policy" || o.method != http.MethodGet && o.id != "export.create" && o.id != "auth.verify"
 }
 
 // checkURL refuses, once for all routes, the text that PostgreSQL cannot hold.

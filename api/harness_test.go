@@ -64,7 +64,11 @@ func newRig(t *testing.T, settings config.Server) *rig {
 }
 
 func newRigOn(t *testing.T, settings config.Server, archive *pgtest.DB) *rig {
-	r := &rig{t: t, archive: archive, log: &logBuffer{}, store: must(raftstore.Open(raftstore.Options{Dir: t.TempDir()}))}
+	return newNode(t, settings, archive, must(raftstore.Open(raftstore.Options{Dir: t.TempDir()})))
+}
+
+func newNode(t *testing.T, settings config.Server, archive *pgtest.DB, store *raftstore.Store) *rig {
+	r := &rig{t: t, archive: archive, log: &logBuffer{}, store: store}
 	t.Cleanup(func() {
 		if err := r.store.Close(); err != nil || t.Failed() {
 			t.Logf("close the store: %v; the log:\n%s", err, r.log)
