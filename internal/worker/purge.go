@@ -106,8 +106,10 @@ func (j *job) purge(ctx context.Context) error {
 	if !rule.byAge {
 		purge.Before = rule.cutoff
 	}
-	if len(c.Links) > 0 && (rule.byAge || c.shared) {
-		// A child has no age of its own, and a shared one goes only with the parent that it left with.
+	if c.rowByRow(rule) {
+		if err := j.thawDue(ctx, c, rule); err != nil {
+			return err
+		}
 		if err := purge.Family(ctx, c.Family); err != nil {
 			return err
 		}

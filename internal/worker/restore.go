@@ -52,10 +52,7 @@ func (j *job) restore(ctx context.Context) error {
 		return err
 	}
 	restore := &retention.Restore{Source: j.source, Archive: j.writer, Family: family, Request: *e.Restore, DryRun: e.DryRun}
-	if err := j.recallTiered(ctx, restore); err != nil {
-		return err
-	}
-	rows, err := restore.Run(ctx)
+	rows, err := j.runRestore(ctx, restore)
 	if err != nil {
 		return err
 	}
