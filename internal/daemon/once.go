@@ -47,8 +47,7 @@ func (e Env) DryRun(ctx context.Context) ([]model.Execution, error) {
 		return nil, err
 	}
 	done := overSources(view.Specs, unreachable, &err, func(spec model.Spec) ([]model.Execution, error) {
-		jobs := slices.DeleteFunc(worker.Jobs(spec), func(job model.Execution) bool { return job.Kind == model.KindTier })
-		return worker.DryRun(ctx, spec, jobs)
+		return worker.DryRun(ctx, spec, worker.Jobs(spec))
 	})
 	return done, err
 }
