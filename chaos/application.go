@@ -37,7 +37,8 @@ const (
 	body = `concat_ws('|', id, extract(epoch FROM at), v)`
 
 	schema = `
-		CREATE TABLE ledger (uid bigint PRIMARY KEY, tbl text, body text, at timestamptz, deleted bool DEFAULT false, in_gap bool DEFAULT false);
+		CREATE TABLE ledger (uid bigint PRIMARY KEY, tbl text, body text, at timestamptz,
+		                     deleted bool DEFAULT false, in_gap bool DEFAULT false, gap_edits int DEFAULT 0);
 		CREATE TABLE pulse (id int PRIMARY KEY, beat bigint);
 		INSERT INTO pulse VALUES (1, 0);
 		CREATE TABLE events (id bigint PRIMARY KEY, uid bigint, at timestamptz, v text);
@@ -65,7 +66,7 @@ const (
 		INSERT INTO ledger SELECT uid, '%[1]s', ` + body + `, at FROM new`
 	updateRows = `
 		WITH new AS (UPDATE %s SET v = $2::bigint::text, at = ` + dueIn + ` WHERE id BETWEEN $1::bigint AND $1::bigint + $4::int RETURNING uid, at, ` + body + ` AS body)
-		UPDATE ledger SET body = new.body, at = new.at FROM new WHERE ledger.uid = new.uid`
+		UPDATE ledger SET body = new.body, at = new.at, gap_edits = gap_edits + $5::bool::int FROM new WHERE ledger.uid = new.uid`
 	deleteRows = `
 		WITH old AS (DELETE FROM %s WHERE id BETWEEN $1::bigint AND $1::bigint + 3 RETURNING uid)
 		UPDATE ledger SET deleted = true, in_gap = $2 FROM old WHERE ledger.uid = old.uid`
@@ -125,7 +126,7 @@ func (w *world) write(ctx context.Context, random *rand.Rand) {
 		case choice < 5:
 			_ = w.insert(ctx, table, key, 1+random.Int64N(20), wait)
 		case choice < 8 || table == "orders":
-			_, _ = w.sourceDB.Exec(ctx, fmt.Sprintf(updateRows, table), key, w.app.serial.Add(1), wait, random.IntN(30))
+			_, _ = w.sourceDB.Exec(ctx, fmt.Sprintf(updateRows, table), key, w.app.serial.Add(1), wait, random.IntN(30), w.app.gap)
 		default:
 			_, _ = w.sourceDB.Exec(ctx, fmt.Sprintf(deleteRows, table), key, w.app.gap)
 		}

@@ -27,6 +27,8 @@ type entry struct {
 	UID                   int64
 	Table, Body           string
 	Young, Deleted, InGap bool
+	// GapEdits counts the row's updates during gaps.
+	GapEdits int
 }
 
 type version struct{ State, Body string }
@@ -34,6 +36,12 @@ type version struct{ State, Body string }
 // fate says what became of a row, and whether that is allowed.
 func (e entry) fate(onSource, inArchive []version) (fate string, allowed bool) {
 	only := func(state string) []version { return []version{{state, e.Body}} }
+	// Without a key, an update that no log holds looks like a delete and an insert.
+	for i := 0; e.Table == "keyless" && i < e.GapEdits; i++ {
+		if at := slices.IndexFunc(inArchive, func(v version) bool { return v.State != "live" && v.Body != e.Body }); at >= 0 {
+			inArchive = slices.Delete(slices.Clone(inArchive), at, at+1)
+		}
+	}
 	switch {
 	case len(onSource) > 0:
 		return "on the source", !e.Deleted && slices.Equal(onSource, only("live")) && slices.Equal(inArchive, only("live"))
@@ -58,7 +66,7 @@ func (w *world) audit(ctx context.Context) error {
 	if err := w.recovered(ctx); err != nil {
 		return err
 	}
-	rows, _ := w.sourceDB.Query(ctx, "SELECT uid, tbl, body, at > now(), deleted, in_gap FROM ledger ORDER BY uid")
+	rows, _ := w.sourceDB.Query(ctx, "SELECT uid, tbl, body, at > now(), deleted, in_gap, gap_edits FROM ledger ORDER BY uid")
 	ledger, err1 := pgx.CollectRows(rows, pgx.RowToStructByPos[entry])
 	onSource, err2 := versions(ctx, w.sourceDB, "'live'", "public")
 	inArchive, err3 := versions(ctx, w.archiveDB, "_stow_state", "app")

@@ -53,7 +53,7 @@ func (e Env) open(lead func(context.Context, *raftstore.Store, []model.Node) err
 
 func (e Env) workerOptions(spec model.Spec, control worker.Control, cluster string, epoch int64) worker.Options {
 	return worker.Options{
-		Spec: spec, Control: control, ClusterID: cluster, Epoch: epoch, Log: e.Log, Progress: e.Progress,
+		Spec: spec, Control: control, ClusterID: cluster, Epoch: epoch, Log: e.Log.With("source", spec.Source.Name), Progress: e.Progress,
 		MaxLag: e.Config.Alerts.MaxLag.Value(), MaxWALHeld: e.Config.Alerts.MaxWALHeld.Bytes(),
 	}
 }
