@@ -49,7 +49,13 @@ func TestRowRulesBindRestoresAndCounts(t *testing.T) {
 	bo.execute(restore(`"filter": "id=eq.2"`)).has("status", "failed")  // He may read no item.
 	ana.execute(restore(`"filter": "id=lte.4"`)).has("status", "succeeded").has("rows", "2").lacks("region", "$1")
 	db.Expect(`SELECT string_agg(id::text, ',' ORDER BY id) FROM items WHERE id <= 6`, "1,3")
+	r.admin.get("/audit?actor=ana&action=execution.create&outcome=ok").has("items.*.detail.alert", "a row matched an alert rule,")
 	r.admin.execute(restore(`"where": "id = 6"`)).has("status", "succeeded").has("rows", "1")
+
+	r.admin.patch("/users/ana", `{"add_roles": ["shop.purchases"]}`).want(200)
+	db.Exec(`ALTER TABLE orders RENAME TO purchases`)
+	pgtest.Eventually(t, "the rename is followed", func() bool { return r.admin.get("/archives/purchases").status == 200 })
+	ana.get("/archives/purchases").want(403, "renamed")
 }
 
 func TestExecutionsOfTwoArchivesKeepApart(t *testing.T) {

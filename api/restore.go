@@ -7,7 +7,9 @@ import (
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/access"
 	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/reading"
+	"github.com/pgstow/pgstow/internal/tier"
 )
 
 type restoreRequest struct {
@@ -62,13 +64,38 @@ func (s *Server) restoreOf(ctx context.Context, c *call, table access.Table, in 
 	allowed := rules.Visible(query.Table.Shape, wanted.Args)
 	restore.Where, restore.Args = wanted.SQL+" AND "+allowed.SQL, allowed.Args
 
+	if err := s.alertOnRestore(ctx, c, db.Read, query.Table, restore); err != nil {
+		return nil, err
+	}
+
 	// Every table of the source gets its limit, since the family may grow before the restore runs.
 	mirrors, err := archive.Tables(ctx, db.Write, table.Source)
 	restore.Limits = map[string]model.Condition{}
 	for _, mirror := range mirrors {
-		if rows := c.Rights.Rows(access.Table{Source: table.Source, Name: mirror.Name}); rows.Limited() {
+		rows := c.Rights.Rows(access.Table{Source: table.Source, Name: mirror.Name})
+		if c.rulesLeftBehind(mirror) {
+			rows = access.Rights{}.Rows(table)
+		}
+		if rows.Limited() {
 			restore.Limits[mirror.Name.String()] = rows.Visible(mirror.Shape, nil)
 		}
 	}
 	return restore, err
+}
+
+// alertOnRestore treats asking for rows back as reading them.
+func (s *Server) alertOnRestore(ctx context.Context, c *call, db pg.Querier, mirror archive.Table, restore *model.Restore) error {
+	table := access.Table{Source: mirror.Source, Name: mirror.Name}
+	rules := c.Rights.Rows(table)
+	if len(rules.Alert) == 0 {
+		return nil
+	}
+	alerting := rules.Alerting(mirror.Shape, restore.Args)
+	var matches bool
+	err := db.QueryRow(ctx, "SELECT EXISTS (SELECT FROM "+mirror.Cold()+" WHERE NOT _stow_hidden AND "+restore.Where+" AND "+alerting.SQL+")",
+		tier.Args(alerting.Args)...).Scan(&matches)
+	if matches {
+		s.rowAlert(c, table)
+	}
+	return err
 }

@@ -77,7 +77,20 @@ func (s *Server) table(ctx context.Context, c *call, name string, action access.
 	if _, err := access.Find(name, visible(c, tables)); down != nil && errors.Is(err, access.ErrUnknownTable) {
 		return access.Table{}, down
 	}
-	return choose(c, name, tables, action)
+	table, err := choose(c, name, tables, action)
+	if err != nil || len(c.Rights.Rules()) == 0 {
+		return table, err
+	}
+	if mirror, err := s.mirror(ctx, table); err == nil && c.rulesLeftBehind(mirror) {
+		return table, denied("this table was renamed, and your row rules still have its old name: ask an admin to mend them")
+	}
+	return table, nil
+}
+
+// rulesLeftBehind keeps a rename from freeing the caller of the rules on a table.
+func (c *call) rulesLeftBehind(mirror archive.Table) bool {
+	old := access.TableOf(mirror.Source, mirror.PolicyName)
+	return old.Name != mirror.Name && slices.ContainsFunc(c.Rights.Rules(), func(rule access.Rule) bool { return rule.Table == old.String() })
 }
 
 func visible(c *call, tables []access.Table) []access.Table {
