@@ -73,6 +73,7 @@ func (st *stream) catchUp(ctx context.Context, slot Slot) error {
 			return ctx.Err()
 		}
 	}
+	st.log.Debug("caught up through SQL", "wal_bytes", slot.Head-bounds[0])
 	return nil
 }
 
