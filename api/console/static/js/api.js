@@ -33,6 +33,7 @@ export async function signIn(username, password) {
 }
 
 export async function signOut() {
+  history.replaceState(null, "", "#/"); // The next user starts afresh, whereas an expired session resumes on its page.
   await send("POST", "/auth/logout", { refresh_token: sessionStorage.getItem("refresh_token") }).finally(forget);
 }
 

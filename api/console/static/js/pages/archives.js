@@ -7,6 +7,10 @@ import { exportDialog } from "./exports.js";
 import { restoreDialog } from "./restore.js";
 
 const parameters = ["order", "select", "limit", "cursor"];
+const addedColumns = ["_stow_state", "_stow_archived_at"];
+
+/** @param {Archive} archive */
+const ownColumns = (archive) => archive.columns.map((column) => column.name).filter((name) => !addedColumns.includes(name));
 
 /** @type {[string, string][]} */
 const operators = [["eq", "="], ["neq", "≠"], ["gt", ">"], ["gte", "≥"], ["lt", "<"], ["lte", "≤"], ["like", "like"], ["in", "in"], ["is", "is"]];
@@ -22,7 +26,7 @@ export async function archives(visit) {
     visit.item && notice("warn", `${visit.item} is not mirrored yet, or your roles do not include it.`),
     card("", table(list, "No archived table is open to you. A table appears here once it has a policy and your roles include it.", [
       ["Table", (one) => box("row", link("archives", one.table, shortName(one.table)), one.limited && badge("some rows"))],
-      ["Columns", (one) => one.columns.map((column) => column.name).join(", "), "value"],
+      ["Columns", (one) => ownColumns(one).join(", "), "value"],
       ["View in SQL", (one) => h("code", {}, one.view)],
     ])),
   ];
@@ -37,7 +41,7 @@ async function browser(archive, { me, tables, query }) {
   const filter = String(new URLSearchParams(filters));
   /** @param {string[][]} pairs @param {string | null} [order] */
   const open = (pairs, order = query.get("order")) => go(`${path`#/archives/${archive.table}`}?${new URLSearchParams(order ? [...pairs, ["order", order]] : pairs)}`);
-  const columns = [...new Set([...archive.columns.map((column) => column.name), "_stow_state", "_stow_archived_at"])];
+  const columns = [...ownColumns(archive), ...addedColumns];
 
   const adder = form(box("row",
     select("column", columns, null, { "aria-label": "Column" }),
