@@ -3,6 +3,7 @@ package replication
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -47,6 +48,24 @@ func (s *Source) Unpublish(ctx context.Context, keep []uint32) error {
 		}
 	}
 	return nil
+}
+
+// UnpublishUnfit takes out of the publication the tables that must not be in it. It needs no archive.
+func (s *Source) UnpublishUnfit(ctx context.Context) error {
+	var members []uint32
+	err := s.Pool.QueryRow(ctx, `SELECT ARRAY(SELECT prrelid FROM pg_publication p JOIN pg_publication_rel ON prpubid = p.oid WHERE pubname = $1)`, s.Name).Scan(&members)
+	if err != nil {
+		return err
+	}
+	tables, err := catalog.Describe(ctx, s.Pool, s.Name, members)
+	if err != nil {
+		return err
+	}
+	fit := slices.DeleteFunc(members, func(oid uint32) bool { return tables[oid] == nil || tables[oid].Problem() != nil })
+	if len(fit) == len(tables) {
+		return nil
+	}
+	return s.Unpublish(ctx, fit)
 }
 
 // Writers are transactions that have written to a table and are still open. What they wrote before

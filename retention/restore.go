@@ -23,8 +23,6 @@ type Restore struct {
 	Family  archive.Family
 	Request model.Restore
 	DryRun  bool
-	// Prepare, if set, runs first in the archive transaction that picks the rows.
-	Prepare func(context.Context, *archive.Tx, *archive.Family) error
 
 	tx      pgx.Tx
 	xid     uint64
@@ -71,11 +69,6 @@ func (r *Restore) inPlace() bool { return r.Request.Into == "" }
 
 // stage copies the chosen rows into temporary tables on the source, and records them in the archive.
 func (r *Restore) stage(ctx context.Context, tx *archive.Tx) error {
-	if r.Prepare != nil {
-		if err := r.Prepare(ctx, tx, &r.Family); err != nil {
-			return err
-		}
-	}
 	if err := tx.ChooseRestore(ctx, r.Family, r.Request); err != nil {
 		return err
 	}

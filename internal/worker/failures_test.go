@@ -169,6 +169,9 @@ func TestAnAbsentArchiveRaisesAlertsAndDeletesNothing(t *testing.T) {
 	}
 	l.awaitAlert(model.AlertWALHeld, "", "MiB of WAL")
 	l.src.Expect(`SELECT count(*) FROM notes`, "5")
+	l.src.Exec(`ALTER TABLE notes REPLICA IDENTITY NOTHING`)
+	l.src.Await(`SELECT count(*) FROM pg_publication_rel`, "0")
+	l.src.Exec(`ALTER TABLE notes REPLICA IDENTITY DEFAULT`)
 	l.arc.Server.Start(t)
 	l.remove("notes", "rows=2")
 }

@@ -17,7 +17,7 @@ import (
 const healthInterval = 3 * time.Second
 
 // watchHealth raises the alerts about lag and WAL. It has a connection of its own, since those matter
-// most while the archive is away and no session runs.
+// most while the archive is away and no session runs. Then it also keeps the application's tables writable.
 func (w *Worker) watchHealth(ctx context.Context) {
 	var (
 		source     *replication.Source
@@ -38,6 +38,8 @@ func (w *Worker) watchHealth(ctx context.Context) {
 			if latest, err := archive.ReadCheckpoint(probeCtx, s.pool, w.name()); err == nil {
 				checkpoint = latest
 			}
+		} else if err == nil {
+			err = source.UnpublishUnfit(probeCtx)
 		}
 		cancel()
 		if err == nil {

@@ -23,7 +23,7 @@ func (l *lab) backdate(where, days string) {
 	l.t.Helper()
 	l.arc.Exec(`SET pgstow.writer = on; SELECT pgstow.open_partition(1, now() - interval '` + days + ` days');
 		UPDATE pgstow_data.cold_1 SET _stow_archived_at = now() - interval '` + days + ` days' WHERE ` + where + `;
-		UPDATE pgstow.partitions SET entered = (SELECT count(*) FROM pgstow_data.cold_1 WHERE tableoid = name::regclass); RESET pgstow.writer`)
+		UPDATE pgstow.partitions SET entered = departed + (SELECT count(*) FROM pgstow_data.cold_1 WHERE tableoid = name::regclass); RESET pgstow.writer`)
 }
 
 func TestPurgeIsExactAndDropsWholePartitions(t *testing.T) {
