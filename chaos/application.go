@@ -84,7 +84,7 @@ func (w *world) createTables(ctx context.Context) error {
 			}
 		}
 	}
-	return nil
+	return w.insert(ctx, "events", 2*keys, 30_000, young) // These make the first copy last long enough to be hit.
 }
 
 func (w *world) insert(ctx context.Context, table string, firstKey, rows int64, wait float64) error {

@@ -108,10 +108,10 @@ func (l *link) relay(ctx context.Context, caller net.Conn) {
 		return
 	}
 	defer callee.Close()
-	greeting, ended := string(first[:n]), make(chan error, 2)
+	greeting, ended := string(first[:n]), make(chan bool, 2)
 	pass := func(to io.Writer, from io.Reader) {
-		_, err := io.Copy(gate{l, greeting, to}, from)
-		ended <- err
+		_, _ = io.Copy(gate{l, greeting, to}, from) // Either side's end is the connection's.
+		ended <- true
 	}
 	go pass(callee, io.MultiReader(strings.NewReader(greeting), caller))
 	go pass(caller, callee)

@@ -77,14 +77,15 @@ func (w *world) injectFaults(ctx context.Context) error {
 	return nil
 }
 
-// firstCopy kills the nodes at random moments until every table has been copied.
+// firstCopy kills the owner twice soon after it starts, and waits until every table has been copied.
 func (w *world) firstCopy(ctx context.Context) error {
-	for _, stage := range []string{"TRUE", "state = 'mirroring'"} {
-		reached := holds(w.archiveDB, "SELECT CASE WHEN count(*) = 0 THEN 'none' END FROM pgstow.mirrors WHERE "+stage)
-		if err := until(ctx, "the first copy is under way", reached); err != nil {
+	for lease := range 2 {
+		copying := holds(w.archiveDB, `
+			SELECT CASE WHEN count(*) = 0 THEN 'none' END FROM pgstow.mirrors, pgstow.sources WHERE state <> 'pending' AND lease > $1`, lease)
+		if err := until(ctx, "the first copy is under way", copying); err != nil {
 			return err
 		}
-		w.linger(ctx, 50*time.Millisecond)
+		w.linger(ctx, 200*time.Millisecond)
 		if err := w.bounce(ctx, w.members[min(1, w.nodes-1)], 0); err != nil {
 			return err
 		}

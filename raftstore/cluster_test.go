@@ -143,3 +143,21 @@ func TestASurvivorRefusesWritesUntilRecoveredAndThenIgnoresTheOldCluster(t *test
 	awaitVoters(t, 2, recovered, rejoined)
 	expect(t, rejoined, 1)
 }
+
+func TestANodeFindsItselfAmongThePeersAndMayMove(t *testing.T) {
+	t.Parallel()
+	planned := plan(t, 3)
+	planned[0].Listen = strings.Replace(planned[0].Listen, "127.0.0.1", "0.0.0.0", 1)
+	nodes := openAll(t, planned)
+	must(t, nodes[2].Close())
+	planned[2].Listen = plan(t, 1)[0].Listen
+	must(t, nodes[0].Update(t.Context(), keepSecret))
+	moved := open(t, planned[2])
+	awaitVoters(t, 3, moved)
+	expect(t, moved, 1)
+	for i, want := range []string{planned[0].Peers[0], planned[1].Listen, planned[2].Listen} {
+		if node, _ := moved.member(nodes[i].ID()); node.Address != want {
+			t.Errorf("node %d is at %s, want %s", i, node.Address, want)
+		}
+	}
+}

@@ -21,16 +21,12 @@ import (
 // plan is what the store would hold if the file were fed to it.
 func (e Env) plan(state *kv.State, node string) ([]model.Spec, error) {
 	tx := state.Begin()
-	_, fed := e.feedFor(node).Apply(tx)
+	_, fed := registry.Feed{File: e.Config, Node: node}.Apply(tx)
 	specs, err := registry.Specs(tx)
 	if err = cmp.Or(fed, err); err != nil {
 		return nil, RefusalError{err}
 	}
 	return specs, nil
-}
-
-func (e Env) feedFor(node string) registry.Feed {
-	return registry.Feed{File: e.Config, Node: node, Alone: e.Config.Cluster == nil}
 }
 
 // feed runs the preflight of what the file would change, and only then changes the store. It returns
@@ -47,7 +43,7 @@ func (e Env) feed(ctx context.Context, store *raftstore.Store) (unreachable map[
 	if unreachable, err = e.preflight(ctx, state, specs); err != nil {
 		return nil, err
 	}
-	feed := e.feedFor(store.ID())
+	feed := registry.Feed{File: e.Config, Node: store.ID()}
 	for source := range unreachable {
 		feed.Unchecked = append(feed.Unchecked, source)
 	}

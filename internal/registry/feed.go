@@ -17,9 +17,8 @@ import (
 // or differs from what this file last said. So a restart never undoes an edit made through the API.
 type Feed struct {
 	File *config.Config
-	// Node is the id of the node whose file this is. Alone tells that the cluster has no other.
-	Node  string
-	Alone bool
+	// Node is the id of the node whose file this is.
+	Node string
 	// Unchecked lists the sources whose preflight could not run. Their changes wait for another
 	// feed, except those that stop deleting.
 	Unchecked []string
@@ -27,7 +26,7 @@ type Feed struct {
 
 // Apply feeds the file into a transaction. It returns notes on what the file says in vain.
 func (f Feed) Apply(tx *kv.Tx) (notes []string, err error) {
-	m, err := recall(tx, f.Node, f.Alone)
+	m, err := recall(tx, f.speakers())
 	if err != nil {
 		return nil, err
 	}
@@ -43,8 +42,17 @@ func (f Feed) Apply(tx *kv.Tx) (notes []string, err error) {
 		}
 	}
 	errs = append(errs, run.vanished(inFile))
-	m.save(tx, f.Node)
+	m.save(tx, f.speakers())
 	return run.notes, errors.Join(errs...)
+}
+
+// speakers are the keys under which this file's words are kept, best first. A node's id is new after a
+// restore or a lost disk; it then goes by its name, or if it is alone, by the last change of any file.
+func (f Feed) speakers() []string {
+	if f.File.Cluster == nil {
+		return []string{f.Node, anyFile}
+	}
+	return []string{f.Node, "name " + f.File.Cluster.Node}
 }
 
 type feeding struct {

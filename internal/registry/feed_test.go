@@ -37,6 +37,7 @@ func (w *world) update(change func(*kv.Tx) error) {
 }
 
 // feed gives a node a file whose one policy has these keys, or no policy if they are "none".
+// The node's name is the first letter of its id.
 func (w *world) feed(node, keys string, unchecked ...string) {
 	w.Helper()
 	policy := "{table: orders, age_column: at, " + keys + "}"
@@ -44,7 +45,8 @@ func (w *world) feed(node, keys string, unchecked ...string) {
 		policy = ""
 	}
 	path := filepath.Join(w.TempDir(), "pgstow.yaml")
-	wrote := os.WriteFile(path, []byte("{archive: host=a, sources: [{name: shop, url: host=s, policies: ["+policy+"]}]}"), 0o600)
+	cluster := "cluster: {node: " + node[:1] + ", listen: ':1', secret: s}, "
+	wrote := os.WriteFile(path, []byte("{"+cluster+"archive: host=a, sources: [{name: shop, url: host=s, policies: ["+policy+"]}]}"), 0o600)
 	file, err := config.Load(path)
 	if err = errors.Join(wrote, err); err != nil {
 		w.Fatal(err)
@@ -147,6 +149,8 @@ func TestEachNodesFileUndoesNoOthers(t *testing.T) {
 	w.api(func(p *model.Policy) { p.ArchiveAfter = "75d" })
 	w.feed("b", "archive_after: 60d")
 	w.expect("75d")
+	w.feed("b with a new disk", "none")
+	w.expect("75d paused")
 }
 
 func TestOnlyStopsReachASourceThatCouldNotBeChecked(t *testing.T) {
@@ -168,7 +172,7 @@ func TestSourcesSpreadPreferTheirNodeAndMoveOnlyWhenTheyMust(t *testing.T) {
 	before := map[int]Owner{}
 	for _, step := range []struct{ up, want string }{{"abc", "bacacb"}, {"abc", "bacacb"}, {"ac", "aacacc"}, {"abc", "bacacb"}, {"a", "aaaaaa"}, {"ac", "cccaaa"}} {
 		var up []model.Node
-		for _, name := range strings.Split(step.up, "") {
+		for name := range strings.SplitSeq(step.up, "") {
 			up = append(up, model.Node{ID: name, Name: name})
 		}
 		w.update(func(tx *kv.Tx) error { return Spread(tx, up) })

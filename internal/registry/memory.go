@@ -2,7 +2,6 @@ package registry
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"maps"
 	"slices"
@@ -14,8 +13,11 @@ import (
 // said holds a digest of each value that a file gave, by the path of its block and its key.
 type said map[string]map[string]string
 
-// saidBy is keyed by node id. The empty key holds the latest change that any node's file made.
-const saidBy = kv.Table[said]("file_said")
+// saidBy is keyed by node. Under anyFile is the latest change that any node's file made.
+const (
+	saidBy  = kv.Table[said]("file_said")
+	anyFile = ""
+)
 
 // memory decides which keys of a file are news. Each node has its own file, and an edit reaches them
 // one by one. So a key is news only if it differs both from what this node's file said before and
@@ -25,21 +27,23 @@ type memory struct {
 	digest      func(string) string
 }
 
-func recall(tx *kv.Tx, node string, alone bool) (*memory, error) {
-	own, err1 := saidBy.Lookup(tx, node)
-	shared, err2 := saidBy.Lookup(tx, "")
-	if own == nil && alone { // A restored store: its one node stands for those that fed it.
-		own, err1 = saidBy.Lookup(tx, "")
-	}
+func recall(tx *kv.Tx, speakers []string) (*memory, error) {
 	m := &memory{said{}, said{}, tx.Digest}
-	maps.Copy(m.own, own)
+	shared, err := saidBy.Lookup(tx, anyFile)
 	maps.Copy(m.shared, shared)
-	return m, cmp.Or(err1, err2)
+	if at := slices.IndexFunc(speakers, func(key string) bool { return saidBy.Has(tx, key) }); at >= 0 && err == nil {
+		m.own, err = saidBy.Lookup(tx, speakers[at])
+	}
+	return m, err
 }
 
-func (m *memory) save(tx *kv.Tx, node string) {
-	saidBy.Put(tx, node, m.own)
-	saidBy.Put(tx, "", m.shared)
+func (m *memory) save(tx *kv.Tx, speakers []string) {
+	for _, key := range speakers {
+		if key != anyFile {
+			saidBy.Put(tx, key, m.own)
+		}
+	}
+	saidBy.Put(tx, anyFile, m.shared)
 }
 
 func (s said) set(path, key, digest string) (changed bool) {
@@ -96,7 +100,7 @@ func (m *memory) stops(path string, block keys) keys {
 // Retired reports whether nobody asks for a source to be mirrored: it has no policies but those that
 // were paused because they left the file.
 func Retired(r kv.Reader, spec model.Spec) bool {
-	shared, err := saidBy.Lookup(r, "")
+	shared, err := saidBy.Lookup(r, anyFile)
 	return err == nil && !slices.ContainsFunc(spec.Policies, func(p model.Policy) bool {
 		keys, known := shared[policyPath(spec.Source.Name, p.Name())]
 		return !p.Paused || !known || keys["table"] != ""
