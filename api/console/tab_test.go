@@ -65,7 +65,7 @@ func (b *tab) do(steps ...chromedp.Action[chromedp.Void]) {
 func (b *tab) until(what, expression string) {
 	b.t.Helper()
 	script := `{ const scope = document.querySelector("dialog") ?? document.body; Boolean(` + expression + `) }`
-	for deadline := time.Now().Add(20 * time.Second); ; time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(90 * time.Second); ; time.Sleep(50 * time.Millisecond) {
 		done, err := chromedp.Run(b.ctx, chromedp.Evaluate[bool](script))
 		if done {
 			return

@@ -1,4 +1,4 @@
-import { all, path, request, withQuery } from "../api.js";
+import { all, path, request } from "../api.js";
 import { box, h, small } from "../dom.js";
 import { shortName } from "../format.js";
 import { form, input, select, show, text } from "../forms.js";
@@ -72,7 +72,7 @@ async function browser(archive, { me, tables, query }) {
 
 /** @param {Archive} archive @param {string[]} columns @param {URLSearchParams} query @param {(name: string) => Child} sorter */
 async function rows(archive, columns, query, sorter) {
-  const url = withQuery(`${path`/archives/${archive.table}`}?${query}`, { limit: query.has("limit") ? "" : "25" });
+  const url = `${path`/archives/${archive.table}`}?${new URLSearchParams(query.has("limit") ? query : [...query, ["limit", "25"]])}`;
   const page = parseExactly(await (await request("GET", url)).text());
   /** @type {Column<Row>[]} */
   const cells = columns.map((name) => [name, (row) => cell(row[name], 200), "value"]);

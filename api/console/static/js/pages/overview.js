@@ -18,7 +18,7 @@ export async function overview(visit) {
       cluster && nodes(cluster),
     ];
   });
-  return [heading("Overview", "Where each table's rows are now.", trendControls(visit.query)), view.element];
+  return [heading("Overview", "Where each table's rows are now. Counts on the source are PostgreSQL's estimates.", trendControls(visit.query)), view.element];
 }
 
 /** @param {Visit} visit */
