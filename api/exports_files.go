@@ -82,8 +82,30 @@ func (s *Server) downloadExport(ctx context.Context, c *call, in *exportPath) (*
 		header.Set("Content-Type", exportMedia[e.Format])
 		header.Set("Content-Disposition", mime.FormatMediaType("attachment", map[string]string{"filename": fileName(e)}))
 		header.Set("ETag", `"`+e.SHA256+`"`)
-		http.ServeContent(c.writer, c.request, "", *e.FinishedAt, exports.Content(ctx, db, e))
+		http.ServeContent(&rangeWriter{ResponseWriter: c.writer}, c.request, "", *e.FinishedAt, exports.Content(ctx, db, e))
 	}}, nil
+}
+
+// rangeWriter turns the plain-text refusals of http.ServeContent into problem documents.
+type rangeWriter struct {
+	http.ResponseWriter
+	refused bool
+}
+
+func (w *rangeWriter) WriteHeader(status int) {
+	if w.refused = status >= http.StatusBadRequest; w.refused {
+		w.Header().Del("Content-Disposition")
+		refusal(status, "Range or If-Match does not fit this export: see its length and sha256").write(w.ResponseWriter)
+		return
+	}
+	w.ResponseWriter.WriteHeader(status)
+}
+
+func (w *rangeWriter) Write(content []byte) (int, error) {
+	if w.refused {
+		return len(content), nil
+	}
+	return w.ResponseWriter.Write(content)
 }
 
 var unsafeInFileName = regexp.MustCompile(`[^\pL\pN_-]+`)

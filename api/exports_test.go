@@ -75,6 +75,7 @@ func TestAnExportsLife(t *testing.T) {
 	if part := r.admin.with("Range", "bytes=1000000-2200000").get(path + "/download").want(206).body; part != whole[1000000:2200001] {
 		t.Errorf("a range over three chunks gives %d other bytes", len(part))
 	}
+	r.admin.with("Range", "bytes=9000000-").get(path+"/download").want(416, "Range")
 
 	// Its node dies while making it, and another takes over.
 	a.Exec(`UPDATE pgstow.exports SET status = 'running', sha256 = '', beat_at = now()`)
