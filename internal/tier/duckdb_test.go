@@ -68,7 +68,7 @@ func TestDuckDBReadsWhatPostgreSQLHeld(t *testing.T) {
 		a.Tier(day(3))
 		a.Must(a.Purge(t.Context(), model.Condition{SQL: "id <= 5"}))
 		for i, query := range queries {
-			if got := duck(t, manualView(t, a) + strings.Replace(query, "%s", "events", 1)); got != want[i] {
+			if got := duck(t, manualView(t, a)+strings.Replace(query, "%s", "events", 1)); got != want[i] {
 				t.Errorf("DuckDB:\n%s\nPostgreSQL:\n%s", got, want[i])
 			}
 		}
@@ -85,12 +85,12 @@ func TestDuckDBReadsWhatPostgreSQLHeld(t *testing.T) {
 				"2020-02-29|2020-02-29 23:59:59|00FF|events",
 			`SELECT coalesce(_stow_exact ->> 'price', price::text), _stow_exact ->> 'day' FROM events WHERE id > 0 ORDER BY id`: "19.90|\nNaN|0044-03-15 BC",
 		} {
-			if got := duck(t, manualView(t, a) + query); got != want {
+			if got := duck(t, manualView(t, a)+query); got != want {
 				t.Errorf("%s\ngot  %s\nwant %s", query, got, want)
 			}
 		}
 		files := strings.TrimPrefix(a.Store.URL, "file://") + "/*/*/*/*.parquet"
-		if got := duck(t, `SELECT decode(value) ->> 'table', decode(value) ->> '$.key[0]' FROM parquet_kv_metadata('` + files + `')`); got != "events|id" {
+		if got := duck(t, `SELECT decode(value) ->> 'table', decode(value) ->> '$.key[0]' FROM parquet_kv_metadata('`+files+`')`); got != "events|id" {
 			t.Errorf("the footer describes %s", got)
 		}
 	})
