@@ -11,7 +11,7 @@ TEST   := go test -count=1 -timeout 15m
 PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/worker/... ./internal/preflight/...
 
-.PHONY: help build test test-engine test-matrix test-console test-duckdb test-rules lint demo bench chaos model dist clean
+.PHONY: help build test test-engine test-matrix test-console test-duckdb test-rules lint demo bench chaos chaos-checks model dist clean
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -56,6 +56,10 @@ bench: build ## compare pgstow with its peers (ARGS=-help lists the options)
 
 chaos: ## inject faults into a cluster under load, then account for every row
 	go run ./chaos $(ARGS)
+
+chaos-checks: ## die at each named crash point; show that a broken build is caught
+	go run ./chaos -mode crashpoints
+	go run ./chaos -mode sabotage
 
 model: ## check the protocol's model (needs spin)
 	model/check

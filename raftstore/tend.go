@@ -26,14 +26,18 @@ func (s *Store) tend(ctx context.Context) {
 	var leader raft.ServerID
 	heard := map[string]time.Time{}
 	for ctx.Err() == nil {
-		leader = s.noteLeader(leader)
+		led := string(leader) == s.ID()
+		if leader = s.noteLeader(leader); led && string(leader) != s.ID() {
+			clear(heard)
+		}
 		if s.port != nil {
 			s.report(ctx, "this node is not in its cluster yet", s.settle(ctx))
 		}
-		if s.raft.State() == raft.Leader {
+		if string(leader) == s.ID() {
 			s.report(ctx, "the leader could not finish its round", s.lead(ctx, heard))
-		} else {
-			clear(heard)
+		} else if leader != "" {
+			// Should this node take over, the old leader's silence counts from its last heartbeat.
+			heard = map[string]time.Time{string(leader): s.raft.LastContact()}
 		}
 		_ = pause(ctx, tick) // The loop's condition sees the end.
 	}
