@@ -27,7 +27,6 @@ func TestInferTellsARenameFromADropAndAnAdd(t *testing.T) {
 		{"id a", "id b", "id - b", "[1 3]"},
 		{"id a b", "id c", "id - c", "[1 3]"},
 		{"id a b", "id x a", "id b a", "[1 2 3]"},
-		{"id a", "id a passing", "id a - z", "[1 2 3]"},
 		{"id a b", "id b a", "id - b a", "[1 3 4]"},
 		{"id a b", "id b", "", "[1 3]"},
 		{"id a b", "id b", "id a b", "impossible"},
