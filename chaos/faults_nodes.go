@@ -31,8 +31,9 @@ func (w *world) kill(ctx context.Context) error {
 	return w.bounce(ctx, w.anyNode(), 500*time.Millisecond)
 }
 
-func (w *world) restart(ctx context.Context) error {
-	m := w.anyNode()
+func (w *world) restart(ctx context.Context) error { return w.stopAndStart(ctx, w.anyNode()) }
+
+func (w *world) stopAndStart(ctx context.Context, m *member) error {
 	if !m.end(syscall.SIGTERM) {
 		m.end(syscall.SIGQUIT) // The log then shows what it was waiting for.
 		return fmt.Errorf("node %s did not stop on SIGTERM", m.name)
@@ -51,6 +52,12 @@ func (w *world) freeze(ctx context.Context) error {
 // takeover times how long the mirror stands still after the owner gets a signal.
 func (w *world) takeover(ctx context.Context, name string, signal syscall.Signal) (*member, error) {
 	leader, owner, _, err := w.roles(ctx)
+	// The slower case, an owner that also leads, seldom comes by itself.
+	for tries := 3 * w.random.IntN(2); tries > 0 && err == nil && leader != owner; tries-- {
+		if err = w.stopAndStart(ctx, leader); err == nil {
+			leader, owner, _, err = w.roles(ctx)
+		}
+	}
 	if err = cmp.Or(err, w.recovered(ctx)); err != nil {
 		return nil, err
 	}
