@@ -2,7 +2,7 @@ version: "2"
 
 run:
   allow-parallel-runners: true
-  build-tags: [browser, duckdb]
+  build-tags: [browser, duckdb, pgbouncer]
 
 linters:
   default: standard

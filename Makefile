@@ -11,7 +11,7 @@ TEST   := go test -count=1 -timeout 15m
 PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/worker/... ./internal/preflight/...
 
-.PHONY: help build test test-engine test-matrix test-console test-duckdb test-rules lint demo bench chaos chaos-checks model dist clean
+.PHONY: help build test test-engine test-matrix test-console test-duckdb test-pooler test-rules lint demo bench chaos chaos-checks model dist clean
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -39,6 +39,9 @@ test-console: ## type-check the console, then drive it in Chromium (SCREENSHOTS=
 
 test-duckdb: ## read tiered files with DuckDB, and compare with PostgreSQL (needs a C++ compiler)
 	$(TEST) -tags duckdb -run DuckDB ./internal/tier
+
+test-pooler: ## check that a connection pooler is refused (needs pgbouncer)
+	PATH="$$PATH:/usr/sbin" $(TEST) -tags pgbouncer -run Pooler ./internal/preflight
 
 test-rules: ## check the Prometheus alert rules (needs promtool)
 	promtool check rules --lint-fatal deploy/prometheus/alerts.yml
