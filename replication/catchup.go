@@ -36,8 +36,20 @@ type window struct {
 	read  chan struct{}
 }
 
-// catchUp delivers the backlog up to the slot's Head. If it cannot, it leaves the rest to the walsender.
-func (st *stream) catchUp(ctx context.Context, slot Slot) error {
+// catchUp delivers the backlog that there is now. If it cannot, it leaves the rest to the walsender.
+func (st *stream) catchUp(ctx context.Context) error {
+	defer st.markRestart(ctx)()
+	slot, err := st.checkSlot(ctx)
+	if err != nil {
+		return err
+	}
+	if err := st.readWindows(ctx, slot); err != nil || st.position < slot.Head {
+		return err
+	}
+	return st.settleSlot(ctx)
+}
+
+func (st *stream) readWindows(ctx context.Context, slot Slot) error {
 	bounds := []uint64{st.position}
 	for size, at := uint64(firstWindow), st.position; at < slot.Head; size = min(size*3, lastWindow) {
 		at = min(at+size, slot.Head)
@@ -118,7 +130,7 @@ func (st *stream) runLane(ctx context.Context, lane int, bounds []uint64, out ch
 
 func (st *stream) decodeWindow(ctx context.Context, conn *pgx.Conn, slot string, start, end uint64) (window, error) {
 	// This fails if the copy is already past start.
-	if _, err := conn.Exec(ctx, `SELECT pg_replication_slot_advance($1, $2)`, slot, lsnText(start)); err != nil {
+	if err := advanceSlot(ctx, conn, slot, start); err != nil {
 		return window{}, err
 	}
 	var span int64
@@ -139,15 +151,3 @@ func (st *stream) decodeWindow(ctx context.Context, conn *pgx.Conn, slot string,
 	return w, err
 }
 
-// trail frees WAL during a long catch-up, by moving the real slot to what the archive has committed.
-func (st *stream) trail(ctx context.Context) error {
-	for told := st.fill.confirmed.Load(); pg.Sleep(ctx, 10*time.Second) == nil; {
-		if now := st.fill.confirmed.Load(); now > told {
-			if _, err := st.Pool.Exec(ctx, `SELECT pg_replication_slot_advance($1, $2)`, st.Name, lsnText(now)); err != nil {
-				return err
-			}
-			told = now
-		}
-	}
-	return nil
-}

@@ -44,13 +44,10 @@ func (s *Source) Stream(ctx context.Context, feed *Feed, binary bool, log *slog.
 		if err := s.evict(ctx); err != nil {
 			return err
 		}
-		slot, err := st.checkSlot(ctx)
-		if err != nil {
-			return err
-		}
-		if st.behind() {
-			err = st.catchUp(ctx, slot)
-		} else {
+		_, err := st.checkSlot(ctx)
+		if err == nil && st.behind() {
+			err = st.catchUp(ctx)
+		} else if err == nil {
 			err = st.follow(ctx)
 		}
 		if err != nil {
