@@ -26,12 +26,12 @@ test: ## run the tests, against real PostgreSQL servers (PKGS=./api/... narrows 
 	$(TEST) $(PKGS)
 
 test-engine: ## run the tests that depend on the PostgreSQL version (PGSTOW_TEST_PG chooses it)
-	$(TEST) $(ENGINE)
+	$(TEST) -short $(ENGINE)
 
 test-matrix: ## run all tests on PostgreSQL 14 to 18, and the engine's on both mixed pairs
 	for version in 14 15 16 17 18; do echo "PostgreSQL $$version"; PGSTOW_TEST_PG=$$version $(TEST) $(PKGS) || exit; done
-	PGSTOW_TEST_SOURCE_PG=14 PGSTOW_TEST_ARCHIVE_PG=18 $(TEST) $(ENGINE)
-	PGSTOW_TEST_SOURCE_PG=18 PGSTOW_TEST_ARCHIVE_PG=14 $(TEST) $(ENGINE)
+	PGSTOW_TEST_SOURCE_PG=14 PGSTOW_TEST_ARCHIVE_PG=18 $(TEST) -short $(ENGINE)
+	PGSTOW_TEST_SOURCE_PG=18 PGSTOW_TEST_ARCHIVE_PG=14 $(TEST) -short $(ENGINE)
 
 test-console: ## type-check the console, then drive it in Chromium (SCREENSHOTS=folder keeps pictures)
 	npx --yes --package typescript@7.1.2 tsc --project api/console

@@ -42,7 +42,10 @@ type Applier struct {
 
 // byKey keeps the planner to one index probe for each changed row, whatever the statistics say.
 const byKey = `SELECT set_config('enable_seqscan', 'off', true), set_config('enable_mergejoin', 'off', true),
-	set_config('random_page_cost', '1', true), set_config('work_mem', '32MB', true)`
+	set_config('enable_hashjoin', 'off', true), set_config('random_page_cost', '1', true), set_config('work_mem', '32MB', true)`
+
+// anyPlan undoes byKey.
+const anyPlan = `SELECT set_config('enable_seqscan', 'on', true), set_config('enable_mergejoin', 'on', true), set_config('enable_hashjoin', 'on', true)`
 
 // Begin starts a transaction for the stream. It must be closed.
 func (w *Writer) Begin(ctx context.Context) (*Applier, error) {
@@ -113,7 +116,7 @@ func (a *Applier) Apply(ctx context.Context, target Target, changes []change.Cha
 	}
 	r := &run{pipeline: &a.pipeline, Target: target, active: target.Table.Shape.Active(), places: places, binary: changes[0].Relation.Binary}
 	copied, err := r.copyInserts(ctx, changes)
-	if err == nil && !copied {
+	if err == nil && !copied && !r.queueRemovals(changes) {
 		err = r.collapse(ctx, changes)
 	}
 	if err != nil {
@@ -221,9 +224,11 @@ func (r *run) closeOurs(changes []change.Change) {
 		r.queue("DELETE FROM pgstow.batches WHERE " + ours(removals))
 	}
 	if restores := change.Ours(changes, change.Insert); len(restores) > 0 {
+		r.queue(anyPlan)
 		r.queue(fmt.Sprintf(`
 			WITH delivered AS (DELETE FROM pgstow.restoring WHERE %s RETURNING row_id)
 			UPDATE %s SET _stow_hidden = true
 			WHERE EXISTS (SELECT FROM delivered) AND _stow_id IN (SELECT row_id FROM delivered)`, ours(restores), r.Table.Cold()))
+		r.queue(byKey)
 	}
 }

@@ -78,7 +78,7 @@ func (tx *Tx) Apply(ctx context.Context, target Target, changes []change.Change)
 		if exact, err = a.Apply(ctx, target, changes); err != nil {
 			return err
 		}
-		a.queue(`SELECT set_config('enable_seqscan', 'on', true), set_config('enable_mergejoin', 'on', true)`)
+		a.queue(anyPlan)
 		return a.flush(ctx)
 	})
 	if code := pg.Code(err); pg.Rejected(err) && !strings.HasPrefix(code, "42") {

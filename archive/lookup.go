@@ -17,10 +17,10 @@ type pooled = pgxpool.Conn
 // Lookup reads the digests of the live rows with some keys, computed from what is stored now.
 func Lookup(ctx context.Context, pool *pgxpool.Pool, t Table, ids []rowset.ID) (rows []rowset.Row, err error) {
 	key := t.Shape.KeyColumns()
-	sql := fmt.Sprintf("SELECT %s, %s FROM %s WHERE %s",
-		rowset.Texts("", key), rowset.Archive.Digest("", t.Shape.Active()), t.Live(), rowset.Archive.Match("", key))
+	match, params := rowset.Archive.Find("", key, ids)
+	sql := fmt.Sprintf("SELECT %s, %s FROM %s WHERE %s", rowset.Texts("", key), rowset.Archive.Digest("", t.Shape.Active()), t.Live(), match)
 	err = pool.AcquireFunc(ctx, func(conn *pooled) error {
-		rows, err = rowset.Collect(ctx, conn.Conn().PgConn(), sql, rowset.Arrays(ids, len(key)))
+		rows, err = rowset.Collect(ctx, conn.Conn().PgConn(), sql, params)
 		return err
 	})
 	return rows, err

@@ -18,8 +18,8 @@ import (
 // same bytes in bulk, but decode a whole window of WAL before they send any of it. So two sessions
 // take turns, each on a temporary copy of the slot: one decodes while the other is read.
 const (
-	firstWindow = 16 << 20
-	lastWindow  = 256 << 20
+	firstWindow = 96 << 20
+	maxWindow   = 256 << 20
 	// maxSpan bounds the source's temporary space. A window's output can hold any transaction that
 	// began after the slot's restart point, so a huge transaction is left to the walsender.
 	maxSpan = 1 << 30
@@ -50,11 +50,7 @@ func (st *stream) catchUp(ctx context.Context) error {
 }
 
 func (st *stream) readWindows(ctx context.Context, slot Slot) error {
-	bounds := []uint64{st.position}
-	for size, at := uint64(firstWindow), st.position; at < slot.Head; size = min(size*3, lastWindow) {
-		at = min(at+size, slot.Head)
-		bounds = append(bounds, at)
-	}
+	bounds := windows(st.position, slot.Head)
 	lanesCtx, stop := context.WithCancel(ctx)
 	var group errgroup.Group
 	defer func() {
@@ -151,3 +147,17 @@ func (st *stream) decodeWindow(ctx context.Context, conn *pgx.Conn, slot string,
 	return w, err
 }
 
+// windows divides a backlog. Each window costs a second reading of the WAL before it, so they are few;
+// the first is short, so that the archive has work while the next is decoded.
+func windows(from, to uint64) (bounds []uint64) {
+	bounds = []uint64{from}
+	if to <= from {
+		return bounds
+	}
+	first := from + min((to-from)/3, firstWindow)
+	count := (to-first)/maxWindow + 1
+	for i := range count {
+		bounds = append(bounds, first+(to-first)/count*i)
+	}
+	return append(bounds, to)
+}

@@ -17,8 +17,9 @@ func (b *batch) removePlain(ctx context.Context, keys []rowset.ID) error {
 	if err != nil {
 		return err
 	}
-	b.found.Kept = int64(len(kept))
-	keys = slices.DeleteFunc(slices.Clone(keys), func(id rowset.ID) bool { return kept[id] })
+	if b.found.Kept = int64(len(kept)); len(kept) > 0 {
+		keys = slices.DeleteFunc(slices.Clone(keys), func(id rowset.ID) bool { return kept[id] })
+	}
 	if len(keys) == 0 {
 		return nil
 	}
@@ -28,24 +29,24 @@ func (b *batch) removePlain(ctx context.Context, keys []rowset.ID) error {
 	} else if len(held) < len(keys) && verifying {
 		return errGiveUp
 	}
-	proof := rowset.NewBag(held)
 	key := root.Shape.KeyColumns()
+	match, params := rowset.Source.Find(self(root), key, keys)
 	// IS TRUE keeps the planner off the age index: the keys are the short way.
-	sql := fmt.Sprintf("DELETE FROM %s WHERE %s AND (%s) IS TRUE RETURNING %s, %s", root.From(), rowset.Source.Match(self(root), key),
+	sql := fmt.Sprintf("DELETE FROM %s WHERE %s AND (%s) IS TRUE RETURNING %s, %s", root.From(), match,
 		b.Cutoff.Due(b.Family), rowset.Texts(self(root), key), rowset.Source.Digest(self(root), b.Root().Shape.Active()))
-	arrays := rowset.Arrays(keys, len(key))
 	if err := b.open(ctx, map[uint32][]rowset.Row{root.OID: held}, "20ms"); err != nil {
 		return err
 	}
-	deleted, err := rowset.Collect(ctx, b.conn, sql, arrays)
+	deleted, err := rowset.Collect(ctx, b.conn, sql, params)
 	if err != nil {
 		return giveUpOnLock(err)
 	}
 	if err := b.unchanged(ctx); err != nil {
 		return err
 	}
-	for _, row := range deleted {
-		if !proof.Take(row) && verifying {
+	if !slices.Equal(deleted, held) && verifying { // Both usually come in the key's order.
+		proof := rowset.NewBag(held)
+		if slices.ContainsFunc(deleted, func(row rowset.Row) bool { return !proof.Take(row) }) {
 			return errGiveUp
 		}
 	}

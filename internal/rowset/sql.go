@@ -108,7 +108,8 @@ func (s Side) MatchLiteral(prefix string, key []model.Column, ids []ID) string {
 
 func (s Side) match(prefix string, key []model.Column, array func(int) string) string {
 	if len(key) == 1 && !strings.HasSuffix(s.typeOf(key[0]), "[]") {
-		return fmt.Sprintf("%s = ANY(%s::%s[])", s.Comparable(prefix, key[0]), array(0), s.typeOf(key[0]))
+		// The subquery hides the keys from the planner, which would weigh each one and might then scan the table.
+		return fmt.Sprintf("%s = ANY((SELECT %s::%s[])::%[3]s[])", s.Comparable(prefix, key[0]), array(0), s.typeOf(key[0]))
 	}
 	var values, arrays, names []string
 	for i, c := range key {

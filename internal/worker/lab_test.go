@@ -10,6 +10,8 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/pgstow/pgstow/internal/executions"
 	"github.com/pgstow/pgstow/internal/model"
 	"github.com/pgstow/pgstow/internal/pgtest"
@@ -21,7 +23,8 @@ type lab struct {
 	t        *testing.T
 	src, arc *pgtest.DB
 	// role, if set, is who pgstow is on the source.
-	role string
+	role  string
+	conns map[*pgtest.DB]*pgx.Conn
 
 	mu       sync.Mutex
 	policies []model.Policy
@@ -48,7 +51,7 @@ func newLoneLab(t *testing.T, schema string) *lab {
 
 func labOn(t *testing.T, source, archive *pgtest.DB, schema string) *lab {
 	t.Helper()
-	l := &lab{t: t, src: source, arc: archive, alerts: map[string]string{}}
+	l := &lab{t: t, src: source, arc: archive, alerts: map[string]string{}, conns: map[*pgtest.DB]*pgx.Conn{}}
 	source.Exec(`CREATE FUNCTION aged(days float8) RETURNS timestamptz LANGUAGE sql STABLE RETURN now() - days * interval '24 hours';` + schema)
 	t.Cleanup(func() {
 		if t.Failed() {

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"strings"
 
+	"github.com/pgstow/pgstow/internal/pgserver"
 	"github.com/pgstow/pgstow/internal/pgtest"
 )
 
@@ -18,10 +19,25 @@ type sourceTable struct {
 	rows                        bag
 }
 
+// ask is db.Value over a connection that is kept, since the checks ask a great deal.
+func (l *lab) ask(db *pgtest.DB, sql string, args ...string) string {
+	l.t.Helper()
+	if l.conns[db] == nil || l.conns[db].Ping(l.t.Context()) != nil {
+		l.conns[db] = db.Connect()
+	}
+	params := make([][]byte, len(args))
+	for i, arg := range args {
+		params[i] = []byte(arg)
+	}
+	result := l.conns[db].PgConn().ExecParams(l.t.Context(), sql, params, nil, nil, nil).Read()
+	l.must(result.Err)
+	return pgserver.Print(result)
+}
+
 func (l *lab) readBag(db *pgtest.DB, columns, from string) bag {
 	l.t.Helper()
 	rows := bag{}
-	for line := range strings.Lines(db.Value(fmt.Sprintf("SELECT to_json(ROW(%s)::text) FROM %s", columns, from))) {
+	for line := range strings.Lines(l.ask(db, fmt.Sprintf("SELECT to_json(ROW(%s)::text) FROM %s", columns, from))) {
 		rows[strings.TrimSpace(line)]++
 	}
 	return rows
@@ -29,7 +45,7 @@ func (l *lab) readBag(db *pgtest.DB, columns, from string) bag {
 
 func (l *lab) sourceRows() (tables []sourceTable) {
 	l.t.Helper()
-	l.must(json.Unmarshal([]byte(l.src.Value(`
+	l.must(json.Unmarshal([]byte(l.ask(l.src, `
 		SELECT coalesce(json_agg(json_build_object(
 			'schema', nspname, 'name', relname, 'from', format('%s %I.%I', CASE relkind WHEN 'r' THEN 'ONLY' END, nspname, relname),
 			'columns', (SELECT string_agg(quote_ident(attname), ', ' ORDER BY attnum) FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped))), '[]')
@@ -43,11 +59,11 @@ func (l *lab) sourceRows() (tables []sourceTable) {
 
 func (l *lab) historySize() (rows int) {
 	l.t.Helper()
-	if l.arc.Value(`SELECT to_regclass('pgstow.tables') IS NULL`) == "t" {
+	if l.ask(l.arc, `SELECT to_regclass('pgstow.tables') IS NULL`) == "t" {
 		return 0
 	}
-	for view := range strings.Lines(l.arc.Value(`SELECT view_name FROM pgstow.tables`)) {
-		rows += len(strings.Fields(l.arc.Value(`SELECT 1 FROM ` + view + ` WHERE _stow_state <> 'live'`)))
+	for view := range strings.Lines(l.ask(l.arc, `SELECT view_name FROM pgstow.tables`)) {
+		rows += len(strings.Fields(l.ask(l.arc, `SELECT 1 FROM `+view+` WHERE _stow_state <> 'live'`)))
 	}
 	return rows
 }
@@ -60,7 +76,7 @@ func (l *lab) checkPromises(before []sourceTable, history int) {
 		l.t.Fatalf("history shrank from %d rows to %d", history, now)
 	}
 	for _, t := range before {
-		state, view, _ := strings.Cut(l.arc.Value(`
+		state, view, _ := strings.Cut(l.ask(l.arc, `
 			SELECT state, view_name FROM pgstow.tables JOIN pgstow.mirrors USING (source, schema_name, table_name)
 			WHERE schema_name = $1 AND table_name = $2`, t.Schema, t.Name), "|")
 		after, archived := l.readBag(l.src, t.Columns, t.From), bag{}

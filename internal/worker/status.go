@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/catalog"
@@ -123,20 +124,29 @@ func (r *statusReport) readSource(ctx context.Context) error {
 	return r.measureSource(ctx, survey, byOID)
 }
 
-// oldestDue is best effort: without an index on the age column it gives up quickly.
-func (r *statusReport) oldestDue(ctx context.Context, f *catalog.Family) (oldest *time.Time) {
-	removal, err := r.removal(ctx, f)
-	if err != nil {
-		return nil
-	}
-	_ = catalog.Snapshot(ctx, r.source.Pool, func(tx pgx.Tx) error { // See above.
+// glance reads one value if that is quick, and otherwise leaves it as it is.
+func glance[T any](ctx context.Context, pool *pgxpool.Pool, value *T, query string) {
+	_ = catalog.Snapshot(ctx, pool, func(tx pgx.Tx) error {
 		if _, err := tx.Exec(ctx, `SET LOCAL statement_timeout = '200ms'`); err != nil {
 			return err
 		}
-		column := pg.Ident(removal.Cutoff.Column.Name)
-		return tx.QueryRow(ctx, fmt.Sprintf("SELECT greatest(%s, '0001-01-02') FROM %s WHERE %s ORDER BY %s LIMIT 1",
-			removal.Cutoff.Moment(column, f.Policy.AgeUnit), f.Root().From(), removal.Cutoff.Due(f), column)).Scan(&oldest)
+		return tx.QueryRow(ctx, query).Scan(value)
 	})
+}
+
+// recount checks an estimate of no rows, which PostgreSQL gives for a while when an ANALYZE crosses a large delete.
+func recount(ctx context.Context, pool *pgxpool.Pool, rows *int64, from string) {
+	if *rows == 0 {
+		glance(ctx, pool, rows, "SELECT count(*) FROM "+from)
+	}
+}
+
+func (r *statusReport) oldestDue(ctx context.Context, f *catalog.Family) (oldest *time.Time) {
+	if removal, err := r.removal(ctx, f); err == nil {
+		column := pg.Ident(removal.Cutoff.Column.Name)
+		glance(ctx, r.source.Pool, &oldest, fmt.Sprintf("SELECT greatest(%s, '0001-01-02') FROM %s WHERE %s ORDER BY %s LIMIT 1",
+			removal.Cutoff.Moment(column, f.Policy.AgeUnit), f.Root().From(), removal.Cutoff.Due(f), column))
+	}
 	return oldest
 }
 
@@ -161,6 +171,9 @@ func (r *statusReport) measureSource(ctx context.Context, survey *catalog.Survey
 	if pg.Contended(err) {
 		return nil // A migration holds a table; its size can wait.
 	}
+	for oid, row := range byOID {
+		recount(ctx, r.source.Pool, &row.SourceRows, survey.Tables[oid].From())
+	}
 	return err
 }
 
@@ -180,8 +193,10 @@ func (r *statusReport) readArchive(ctx context.Context) (err error) {
 	if err != nil && !pg.Contended(err) {
 		return err
 	}
-	for id, row := range r.byID {
-		row.LiveRows, row.ArchivedRows, row.ArchiveBytes = sizes[id].Live, sizes[id].Cold, sizes[id].Bytes
+	for _, t := range r.tables {
+		row, size := r.byID[t.ID], sizes[t.ID]
+		row.LiveRows, row.ArchivedRows, row.ArchiveBytes = size.Live, size.Cold, size.Bytes
+		recount(ctx, r.pool, &row.LiveRows, t.Live())
 	}
 	return r.tieredSizes(ctx, r.byID)
 }
