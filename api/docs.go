@@ -75,6 +75,6 @@ func renderDocs(spec *huma.OpenAPI) ([]byte, error) {
 		Style   template.CSS
 		Groups  map[string][]*huma.Operation
 		Schemas map[string]*huma.Schema
-	}{spec.Info, template.CSS(docsStyle), groups, spec.Components.Schemas.Map()}) //nolint:gosec // The style is our own file.
+	}{spec.Info, template.CSS(docsStyle), groups, spec.Components.Schemas.Map()}) // The style is our own file.
 	return out.Bytes(), err
 }

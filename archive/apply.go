@@ -136,13 +136,14 @@ func (r *run) collapse(ctx context.Context, changes []change.Change) error {
 		c = newKeyed(r, len(events))
 	}
 	for _, e := range events {
-		if e.op != change.Truncate {
+		switch {
+		case e.op != change.Truncate:
 			if err := c.add(ctx, e); err != nil {
 				return err
 			}
-		} else if r.Replaying {
+		case r.Replaying:
 			r.inexact = true // The live table may hold rows from after it.
-		} else {
+		default:
 			c.queue()
 			r.queue(r.Table.openPartitionSQL())
 			r.queue(r.Table.retireSQL("true", fate{deleted, e.fate.lsn}) + "SELECT")

@@ -67,7 +67,7 @@ func (d *copyData) Read(p []byte) (int, error) {
 }
 
 func appendBinaryRow(out []byte, row change.Row) []byte {
-	out = binary.BigEndian.AppendUint16(out, uint16(len(row))) //nolint:gosec // At most 1,600 columns.
+	out = binary.BigEndian.AppendUint16(out, uint16(len(row))) // At most 1,600 columns.
 	for _, value := range row {
 		out = appendValue(out, value)
 	}

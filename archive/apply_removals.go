@@ -36,7 +36,7 @@ func (r *run) integer(value []byte) rowset.ID {
 	case !r.binary:
 		return rowset.ID(value)
 	case len(value) == 4:
-		return rowset.ID(strconv.Itoa(int(int32(binary.BigEndian.Uint32(value))))) //nolint:gosec // Two's complement.
+		return rowset.ID(strconv.Itoa(int(int32(binary.BigEndian.Uint32(value))))) // Two's complement.
 	}
-	return rowset.ID(strconv.FormatInt(int64(binary.BigEndian.Uint64(value)), 10)) //nolint:gosec // Two's complement.
+	return rowset.ID(strconv.FormatInt(int64(binary.BigEndian.Uint64(value)), 10)) // Two's complement.
 }

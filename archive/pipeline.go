@@ -50,7 +50,7 @@ func appendValue(out, value []byte) []byte {
 	if value == nil {
 		return append(out, 0xff, 0xff, 0xff, 0xff)
 	}
-	return append(binary.BigEndian.AppendUint32(out, uint32(len(value))), value...) //nolint:gosec // A value is under 1 GB.
+	return append(binary.BigEndian.AppendUint32(out, uint32(len(value))), value...) // A value is under 1 GB.
 }
 
 // rowArrays passes rows to a statement as one array for each column, for unnest under the alias u.
@@ -69,7 +69,7 @@ func (a *rowArrays) add(oid uint32, typeName string, value func(row int) []byte)
 		size += 4 + len(value(i))
 	}
 	array := make([]byte, 0, size)
-	for _, word := range []uint32{1, 1, oid, uint32(a.rows), 1} { //nolint:gosec // One dimension, may hold NULL, from index 1.
+	for _, word := range []uint32{1, 1, oid, uint32(a.rows), 1} { // One dimension, may hold NULL, from index 1.
 		array = binary.BigEndian.AppendUint32(array, word)
 	}
 	for i := range a.rows {

@@ -78,8 +78,8 @@ func (d *decoder) commit(body []byte) error {
 		return nil
 	}
 	d.position = binary.BigEndian.Uint64(body[9:])
-	micros := time.Duration(binary.BigEndian.Uint64(body[17:])) //nolint:gosec // The protocol's Int64.
-	return d.out.commit(d.position, postgresEpoch.Add(micros*time.Microsecond), d.urgent)
+	since := time.Duration(binary.BigEndian.Uint64(body[17:])) * time.Microsecond
+	return d.out.commit(d.position, postgresEpoch.Add(since), d.urgent)
 }
 
 // advance records that no transaction commits before lsn but those already delivered.

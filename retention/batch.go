@@ -58,18 +58,17 @@ func (r *Removal) transact(ctx context.Context, work func(*batch) error) (done b
 		r.Pace.Rest(ctx, b.xid, len(b.opened[r.Family.Root().OID]), time.Since(b.locked))
 		r.deleting.Unlock()
 	}
-	if endErr != nil {
+	switch {
+	case endErr != nil:
 		return false, errors.Join(err, endErr)
-	} else if err != nil {
-		b.deleted = nil
-	} else {
+	case err == nil:
 		crashpoint.Hit("remove.after_commit")
 		b.report()
+		return true, b.trim(ending)
 	}
+	b.deleted = nil
 	if trimErr := b.trim(ending); errors.Is(err, errGiveUp) {
 		return false, trimErr
-	} else if err == nil {
-		return true, trimErr
 	}
 	return false, err
 }

@@ -34,7 +34,7 @@ func (r *Restore) Run(ctx context.Context) (rows []int64, err error) {
 	if r.tx, err = r.Source.Pool.Begin(ctx); err != nil {
 		return nil, err
 	}
-	defer r.tx.Rollback(ctx) //nolint:errcheck // It fails only after a commit, or with a lost connection.
+	defer r.tx.Rollback(ctx)
 	if err := r.tx.QueryRow(ctx, `SELECT pg_current_xact_id()::text::bigint`).Scan(&r.xid); err != nil {
 		return nil, err
 	}

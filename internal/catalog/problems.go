@@ -13,7 +13,7 @@ import (
 const MaxColumns = 1500
 
 // Problem is a reason why a table or a policy cannot be served, with its fix.
-type Problem struct {
+type Problem struct { //nolint:errname // It is a finding first, and an error only when it stops an execution.
 	Code, Message, Fix string
 }
 

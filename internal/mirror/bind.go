@@ -139,7 +139,7 @@ func (m *Mirror) refresh(ctx context.Context) error {
 			return err
 		}
 		for _, f := range s.Families {
-			if problem := f.Unfit(); problem != nil && !(f.Policy.Paused && len(f.Members) == 0) {
+			if problem := f.Unfit(); problem != nil && (!f.Policy.Paused || len(f.Members) > 0) {
 				m.raise(model.AlertTableBroken, model.Error, f.Policy.Name(), problem.Error())
 			} else {
 				m.Alerts.Resolve(model.AlertTableBroken, m.Archive.Source, f.Policy.Name().String())

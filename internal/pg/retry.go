@@ -25,7 +25,7 @@ func Persist(ctx context.Context, patience time.Duration, statement func() error
 		if !Contended(err) || time.Now().After(deadline) {
 			return err
 		}
-		if err := Sleep(ctx, 200*time.Millisecond+rand.N(600*time.Millisecond)); err != nil { //nolint:gosec // Jitter needs no secrecy.
+		if err := Sleep(ctx, 200*time.Millisecond+rand.N(600*time.Millisecond)); err != nil { // Jitter needs no secrecy.
 			return err
 		}
 	}

@@ -89,7 +89,7 @@ func (c *check) checkSource(ctx context.Context) error {
 // checkPair tells one database from two by whether an advisory lock taken in one shows in the other.
 func (c *check) checkPair(ctx context.Context, s server) error {
 	return c.source.Pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
-		key := rand.Int64() //nolint:gosec // It only has to differ from others' keys.
+		key := rand.Int64() // It only has to differ from others' keys.
 		if _, err := conn.Exec(ctx, `SELECT pg_advisory_lock($1)`, key); err != nil {
 			return err
 		}

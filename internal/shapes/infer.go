@@ -125,7 +125,7 @@ func align(slots []slot, columns []change.Column) ([]int, bool) {
 				best[s][c] = best[s+1][c]
 			}
 			if s < len(slots) && c < len(columns) {
-				best[s][c] = max(best[s][c], best[s+1][c+1]+int32(slots[s].likeness(columns[c]))) //nolint:gosec // Under 20.
+				best[s][c] = max(best[s][c], best[s+1][c+1]+int32(slots[s].likeness(columns[c]))) // Under 20.
 			}
 		}
 	}

@@ -30,7 +30,7 @@ func (w *Worker) watchHealth(ctx context.Context) {
 				continue // The session reports that.
 			}
 			source = opened
-			defer source.Close() //nolint:gocritic // This runs once.
+			defer source.Close()
 		}
 		probeCtx, cancel := context.WithTimeout(ctx, healthInterval)
 		slot, err := source.Slot(probeCtx)
@@ -50,7 +50,7 @@ func (w *Worker) watchHealth(ctx context.Context) {
 
 func (w *Worker) judge(slot replication.Slot, checkpoint archive.Checkpoint) {
 	held, _, age := lag(slot, checkpoint)
-	size := humanize.IBytes(uint64(held)) //nolint:gosec // It is never negative.
+	size := humanize.IBytes(uint64(held)) // It is never negative.
 	nearLimit := slot.Room >= 0 && held > slot.Room
 	for _, a := range []struct {
 		kind    string

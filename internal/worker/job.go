@@ -125,12 +125,14 @@ func (j *job) do(ctx context.Context) (err error) {
 }
 
 func outcomeOf(e model.Execution) error {
-	if e.Status == model.Held {
+	switch e.Status {
+	case model.Held:
 		return heldError(e.Error)
-	} else if e.Status == model.Failed {
+	case model.Failed:
 		return errors.New(e.Error)
+	default:
+		return nil
 	}
-	return nil
 }
 
 // conclude gives an execution the status that an error calls for.

@@ -79,7 +79,7 @@ func lag(slot replication.Slot, checkpoint archive.Checkpoint) (held, behind int
 	if !slot.Exists {
 		return 0, 0, 0
 	}
-	since := func(lsn uint64) int64 { return int64(slot.Head - min(lsn, slot.Head)) } //nolint:gosec // Positions are far below 2^63.
+	since := func(lsn uint64) int64 { return int64(slot.Head - min(lsn, slot.Head)) } // Positions are far below 2^63.
 	if slot.Restart != 0 {
 		held = since(slot.Restart)
 	}

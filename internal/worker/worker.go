@@ -151,7 +151,7 @@ func (w *Worker) Run(ctx context.Context) error {
 		}
 		w.options.Log.Error("the mirror stopped, so nothing is removed; trying again", "error", err, "in", backoff)
 		w.raise(model.AlertMirrorDown, model.Error, "", "the mirror stopped, and the source keeps WAL for it: "+err.Error())
-		_ = pg.Sleep(ctx, backoff/2+rand.N(backoff/2)) //nolint:gosec // Jitter. The next round sees a stop.
+		_ = pg.Sleep(ctx, backoff/2+rand.N(backoff/2)) // Jitter. The next round sees a stop.
 	}
 }
 
