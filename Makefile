@@ -10,8 +10,9 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 win
 TEST   := go test -count=1 -timeout 15m
 PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/worker/... ./internal/preflight/...
+VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans
 
-.PHONY: help build test test-engine test-matrix test-console test-duckdb test-pooler test-rules lint demo bench chaos chaos-checks model dist clean
+.PHONY: help build test test-versions test-matrix test-console test-duckdb test-pooler test-rules lint demo bench chaos chaos-checks model dist clean
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -25,13 +26,13 @@ demo: build ## run pgstow between two throwaway servers, until Ctrl-C
 test: ## run the tests, against real PostgreSQL servers (PKGS=./api/... narrows them)
 	$(TEST) $(PKGS)
 
-test-engine: ## run the tests that depend on the PostgreSQL version (PGSTOW_TEST_PG chooses it)
-	$(TEST) -short $(ENGINE)
+test-versions: ## run the tests that differ most by PostgreSQL version (PGSTOW_TEST_PG chooses it)
+	$(TEST) -run '$(VERSIONED)' ./internal/worker
 
 test-matrix: ## run all tests on PostgreSQL 14 to 18, and the engine's on both mixed pairs
 	for version in 14 15 16 17 18; do echo "PostgreSQL $$version"; PGSTOW_TEST_PG=$$version $(TEST) $(PKGS) || exit; done
-	PGSTOW_TEST_SOURCE_PG=14 PGSTOW_TEST_ARCHIVE_PG=18 $(TEST) -short $(ENGINE)
-	PGSTOW_TEST_SOURCE_PG=18 PGSTOW_TEST_ARCHIVE_PG=14 $(TEST) -short $(ENGINE)
+	PGSTOW_TEST_SOURCE_PG=14 PGSTOW_TEST_ARCHIVE_PG=18 $(TEST) $(ENGINE)
+	PGSTOW_TEST_SOURCE_PG=18 PGSTOW_TEST_ARCHIVE_PG=14 $(TEST) $(ENGINE)
 
 test-console: ## type-check the console, then drive it in Chromium (SCREENSHOTS=folder keeps pictures)
 	npx --yes --package typescript@7.1.2 tsc --project api/console

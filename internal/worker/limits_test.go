@@ -8,16 +8,7 @@ import (
 	"github.com/pgstow/pgstow/internal/model"
 )
 
-// The tests of this file are slow, and do not depend on the server's version: -short leaves them out.
-func long(t *testing.T) {
-	t.Helper()
-	if testing.Short() {
-		t.Skip("left out by -short")
-	}
-}
-
 func TestAHundredMegabyteValue(t *testing.T) {
-	long(t)
 	l := newLoneLab(t, notes)
 	const insert = `INSERT INTO notes VALUES (%d, aged(99), repeat('0123456789', 10000000))`
 	l.policy("notes")
@@ -29,7 +20,6 @@ func TestAHundredMegabyteValue(t *testing.T) {
 }
 
 func TestAThousandColumns(t *testing.T) {
-	long(t)
 	columns := make([]string, 998)
 	for i := range columns {
 		columns[i] = fmt.Sprintf("c%d int DEFAULT %[1]d", i)
@@ -41,7 +31,6 @@ func TestAThousandColumns(t *testing.T) {
 }
 
 func TestTwoHundredTables(t *testing.T) {
-	long(t)
 	l := newLoneLab(t, `DO $$ BEGIN FOR n IN 1..200 LOOP
 		EXECUTE format('CREATE TABLE t%s (id int PRIMARY KEY, at timestamptz); INSERT INTO t%1$s VALUES (1, aged(99)), (2, aged(1))', n); END LOOP; END $$`)
 	var jobs []model.Execution
@@ -56,7 +45,6 @@ func TestTwoHundredTables(t *testing.T) {
 }
 
 func TestFiveHundredPartitions(t *testing.T) {
-	long(t)
 	l := newLoneLab(t, `CREATE TABLE days (id int, at date, PRIMARY KEY (id, at)) PARTITION BY RANGE (at);
 		DO $$ BEGIN FOR n IN 1..500 LOOP
 			EXECUTE format('CREATE TABLE days_%s PARTITION OF days FOR VALUES FROM (%L) TO (%L)', n, current_date - n, current_date - n + 1); END LOOP; END $$;
