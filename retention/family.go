@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/pgstow/pgstow/archive"
+	"github.com/pgstow/pgstow/internal/catalog"
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/rowset"
 )
@@ -28,6 +29,10 @@ func (b *batch) removeFamilies(ctx context.Context, handles []rowset.ID) error {
 	}
 	proved := rowsOf(leaving)
 	if err := b.open(ctx, proved, "400ms"); err != nil {
+		return err
+	}
+	// A wait for a table ends the pass, since no smaller batch would get past it.
+	if err := b.conn.Exec(ctx, "LOCK "+pg.Join(b.Family.Members, (*catalog.Table).From)+" IN ROW EXCLUSIVE MODE").Close(); err != nil {
 		return err
 	}
 	roots := slices.DeleteFunc(leaving, func(n *node) bool { return !n.root })

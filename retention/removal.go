@@ -72,6 +72,13 @@ func (r *Removal) Pass(ctx context.Context, limit int64) (Outcome, error) {
 		}()
 		return r.runLanes(ctx, conn.Conn().PgConn())
 	})
+	if pg.Rejected(err) {
+		// A statement that names a column or a table fails once a migration has taken that name away.
+		var fingerprint string
+		if r.Source.Pool.QueryRow(ctx, r.Family.FingerprintSQL(r.Source.Name)).Scan(&fingerprint) == nil && fingerprint != r.Fingerprint {
+			err = ErrChanged
+		}
+	}
 	return r.outcome, err
 }
 

@@ -128,7 +128,12 @@ func (l *Lease) Shed(ctx context.Context, partition uint32, work func(*archive.T
 	if err := m.hold(ctx, t); err != nil {
 		return err
 	}
-	if err := m.catchUp(ctx, t, nil); err != nil {
+	if err := m.Barrier(ctx); err != nil {
+		return err
+	}
+	if err := m.drainAll(ctx, t); errors.Is(err, errMoved) {
+		return retention.ErrChanged
+	} else if err != nil {
 		return err
 	}
 	err := m.update(ctx, t, func(tx *archive.Tx, r *archive.Table) error {

@@ -124,23 +124,25 @@ func (r *replay) follow(ctx context.Context, relation *change.Relation) error {
 	return r.migrate(ctx, r.tx, r.table, r.record, shape)
 }
 
+// drainAll replays the backlog that there is now, for as long as the table keeps its shape.
+func (m *Mirror) drainAll(ctx context.Context, t *table) error {
+	until, err := archive.BacklogEnd(ctx, m.Archive.Pool, t.record())
+	if err != nil {
+		return err
+	}
+	return m.drain(ctx, t, until, nil)
+}
+
 // release hands a table back to the stream, once its backlog is empty.
 func (m *Mirror) release(ctx context.Context, t *table) error {
-	drainAll := func() error {
-		until, err := archive.BacklogEnd(ctx, m.Archive.Pool, t.record())
-		if err != nil {
-			return err
-		}
-		return m.drain(ctx, t, until, nil)
-	}
 	// Each round takes what arrived during the last, so that the stream waits only for a little.
 	for range 2 {
-		if err := drainAll(); err != nil {
+		if err := m.drainAll(ctx, t); err != nil {
 			return err
 		}
 	}
 	return m.applying.do(ctx, func() error {
-		err := drainAll()
+		err := m.drainAll(ctx, t)
 		t.held.Store(err != nil)
 		return err
 	})

@@ -111,6 +111,14 @@ func TestAColumnAddedDuringRemovalIsNotLost(t *testing.T) {
 	l.history("app.notes", "plan", "basic:archived basic:archived")
 }
 
+func TestAColumnRenamedDuringRemovalFailsNothing(t *testing.T) {
+	l := newLab(t, twoDue)
+	l.policy("notes")
+	l.midBatch(func() { l.src.Exec(`ALTER TABLE notes RENAME body TO words`) })
+	l.remove("notes", "rows=2")
+	l.history("app.notes", "words", "a:archived b:archived")
+}
+
 func TestARemovedRowSurvivesALostSlotAndAReusedKey(t *testing.T) {
 	for name, identity := range map[string]string{"keyed": "", "keyless": `ALTER TABLE notes DROP CONSTRAINT notes_pkey, REPLICA IDENTITY FULL`} {
 		t.Run(name, func(t *testing.T) {
