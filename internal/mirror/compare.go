@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"maps"
 
 	"github.com/jackc/pgx/v5"
 
@@ -44,6 +45,12 @@ func someRows(shape model.Shape, ids []rowset.ID) comparison {
 // reconcile makes good whatever has changed in a held table without being logged.
 func (m *Mirror) reconcile(ctx context.Context, t *table, now *catalog.Table, first bool) error {
 	r := t.record()
+	// PostgreSQL 14 does not reconsider whether a table is published when it is attached or detached.
+	if m.Source.Version < 150000 && now.Partitioned() && !maps.Equal(r.Shape.Files, now.Shape.Files) {
+		if err := m.restartStream(ctx); err != nil {
+			return err
+		}
+	}
 	if r.State != model.Reconciling {
 		added := shapes.NewPartitions(r.Shape, now.Shape)
 		if len(added) == 0 {
