@@ -97,10 +97,13 @@ func (b *tab) miss(texts ...string) {
 	}
 }
 
+// loaded is true unless a page is on its way, which would replace what is there.
+const loaded = `document.querySelector("main:not([aria-busy])")`
+
 // focus moves the keyboard to the first element that matches a selector and a condition on e.
 func (b *tab) focus(what, selector, condition string) {
 	b.t.Helper()
-	b.until(what, fmt.Sprintf(`[...scope.querySelectorAll(%q)].some((e) => !e.ariaBusy && (%s) && (e.focus(), e === document.activeElement))`, selector, condition))
+	b.until(what, fmt.Sprintf(loaded+` && [...scope.querySelectorAll(%q)].some((e) => !e.ariaBusy && (%s) && (e.focus(), e === document.activeElement))`, selector, condition))
 }
 
 // press uses the keyboard on the link or button with that text or label, so every journey also proves that it needs no mouse.
@@ -123,7 +126,7 @@ func (b *tab) enter(pairs ...string) {
 // visit follows the menu.
 func (b *tab) visit(page string) {
 	b.t.Helper()
-	b.eval(`document.querySelector("main").dataset.old = true`)
+	b.until("the last page to load", loaded+`?.toggleAttribute("data-old", true)`)
 	b.press(page)
 	b.until("the page "+page, `document.querySelector("main:not([data-old]) h1")`)
 }

@@ -73,9 +73,15 @@ async function visitPage(signal, main) {
   const visit = { me, tables: rights.tables ?? [], item: decodeURIComponent(item), query: address.searchParams, signal };
   if (signal.aborted) return;
   const drawn = content(visit, name);
-  const frame = () => !signal.aborted && !main.isConnected && fill(document.body, shell(visit, name, main), toasts);
+  // The keyboard moves to the page once: someone who goes on to the menu while it loads keeps their place.
+  const frame = () => {
+    if (signal.aborted || main.isConnected) return;
+    fill(document.body, shell(visit, name, main), toasts);
+    main.focus({ preventScroll: true });
+  };
   const slow = setTimeout(frame, 200); // A quick page replaces the last one without a flash of "Loading".
   fill(main, await drawn);
+  main.ariaBusy = null;
   clearTimeout(slow);
   frame();
 }
@@ -89,10 +95,10 @@ async function navigate() {
     fill(document.body, h("main", { class: "login" }, brand(), login()), toasts);
     return document.querySelector("input")?.focus();
   }
-  const main = h("main", { tabindex: -1 }, empty("Loading…"));
+  document.querySelector("main")?.setAttribute("aria-busy", "true");
+  const main = h("main", { tabindex: -1, "aria-busy": "true" }, empty("Loading…"));
   try {
     await visitPage(signal, main);
-    main.focus({ preventScroll: true });
   } catch (error) {
     if (!signal.aborted) fill(document.body, h("main", { class: "login" }, brand(), failure(error), button("Try again", reload)));
   }
