@@ -19,20 +19,6 @@ import (
 	"github.com/pgstow/pgstow/internal/pgtest"
 )
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func read(t *testing.T, path string) string {
-	t.Helper()
-	text, err := os.ReadFile(path)
-	must(t, err)
-	return string(text)
-}
-
 func TestComposeFiles(t *testing.T) {
 	for _, path := range []string{"compose/single.yaml", "compose/cluster.yaml"} {
 		t.Run(path, func(t *testing.T) {
@@ -41,7 +27,7 @@ func TestComposeFiles(t *testing.T) {
 				Services map[string]struct{ Environment map[string]string }
 				Configs  struct{ Pgstow struct{ Content string } }
 			}
-			must(t, yaml.Unmarshal([]byte(read(t, path)), &file))
+			pgtest.Must(t, yaml.Unmarshal([]byte(pgtest.ReadFile(t, path)), &file))
 			config := strings.ReplaceAll(file.Configs.Pgstow.Content, "$$", "$")
 			for name, service := range file.Services {
 				for _, variable := range regexp.MustCompile(`\$\{(\w+)`).FindAllStringSubmatch(config, -1) {
@@ -59,18 +45,18 @@ func TestKubernetesManifest(t *testing.T) {
 	t.Parallel()
 	var config string
 	var replicas int
-	for document := range strings.SplitSeq(read(t, "kubernetes/pgstow.yaml"), "\n---\n") {
+	for document := range strings.SplitSeq(pgtest.ReadFile(t, "kubernetes/pgstow.yaml"), "\n---\n") {
 		var object struct {
 			Data map[string]string
 			Spec struct{ Replicas int }
 		}
-		must(t, yaml.Unmarshal([]byte(document), &object))
+		pgtest.Must(t, yaml.Unmarshal([]byte(document), &object))
 		config, replicas = config+object.Data["pgstow.yaml"], replicas+object.Spec.Replicas
 	}
 	for _, daemon := range archiveARow(t, config, replicas) {
-		for _, probe := range regexp.MustCompile(`httpGet: \{ path: ([^,]+)`).FindAllStringSubmatch(read(t, "kubernetes/pgstow.yaml"), -1) {
+		for _, probe := range regexp.MustCompile(`httpGet: \{ path: ([^,]+)`).FindAllStringSubmatch(pgtest.ReadFile(t, "kubernetes/pgstow.yaml"), -1) {
 			request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, daemon.URL+probe[1], nil)
-			must(t, err)
+			pgtest.Must(t, err)
 			pgtest.Eventually(t, "the probe "+probe[1]+" passes", func() bool {
 				reply, err := http.DefaultClient.Do(request)
 				return err == nil && reply.Body.Close() == nil && reply.StatusCode == http.StatusOK
@@ -81,7 +67,7 @@ func TestKubernetesManifest(t *testing.T) {
 
 func TestPackagedConfigWithItsExampleUncommented(t *testing.T) {
 	t.Parallel()
-	settings, example, _ := strings.Cut(read(t, "package/pgstow.yaml"), "\n\n")
+	settings, example, _ := strings.Cut(pgtest.ReadFile(t, "package/pgstow.yaml"), "\n\n")
 	archiveARow(t, settings+"\n"+strings.NewReplacer(
 		"# ", "", "postgres://pgstow@archive.example/history", "${ARCHIVE_URL}", "postgres://pgstow@db.example/shop", "${SOURCE_URL}",
 	).Replace(example), 1)
@@ -90,7 +76,7 @@ func TestPackagedConfigWithItsExampleUncommented(t *testing.T) {
 func freeAddress(t *testing.T) string {
 	t.Helper()
 	port, err := pgserver.FreePort(t.Context())
-	must(t, err)
+	pgtest.Must(t, err)
 	return fmt.Sprintf("127.0.0.1:%d", port)
 }
 
@@ -125,24 +111,24 @@ func archiveARow(t *testing.T, config string, nodes int) []*launch.Daemon {
 		if strings.Contains(local, ":8300") || strings.Contains(local, ".example") {
 			t.Fatalf("an address was not moved to loopback:\n%s", local)
 		}
-		must(t, os.WriteFile(options.Config, []byte(local), 0o600))
+		pgtest.Must(t, os.WriteFile(options.Config, []byte(local), 0o600))
 		starting.Go(func() (err error) {
 			if daemons[n], err = launch.Start(t.Context(), options); err == nil {
-				t.Cleanup(func() { must(t, daemons[n].Stop()) })
+				t.Cleanup(func() { pgtest.Must(t, daemons[n].Stop()) })
 			}
 			return err
 		})
 	}
-	must(t, starting.Wait())
+	pgtest.Must(t, starting.Wait())
 
 	var cluster model.Cluster
 	pgtest.Eventually(t, "every node has joined", func() bool {
 		return daemons[0].Call(t.Context(), http.MethodGet, "/system/cluster", nil, &cluster) == nil && len(cluster.Nodes) == nodes
 	})
 	archive.Await("SELECT count(*) FROM shop.orders", "2")
-	must(t, daemons[0].Call(t.Context(), http.MethodPatch, "/policies/orders", launch.Object{"paused": false}, nil))
+	pgtest.Must(t, daemons[0].Call(t.Context(), http.MethodPatch, "/policies/orders", launch.Object{"paused": false}, nil))
 	_, err := daemons[nodes-1].Execute(t.Context(), "orders", model.KindArchive)
-	must(t, err)
+	pgtest.Must(t, err)
 	archive.Await("SELECT id, _stow_state FROM shop.orders ORDER BY id", "1|archived\n2|live")
 	source.Expect("SELECT id FROM orders", "2")
 	return daemons

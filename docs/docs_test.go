@@ -25,24 +25,10 @@ var (
 	variable = regexp.MustCompile(`\$\{(\w+)\}`)
 )
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func read(t *testing.T, path string) string {
-	t.Helper()
-	text, err := os.ReadFile(path)
-	must(t, err)
-	return string(text)
-}
-
 func pages(t *testing.T) []string {
 	t.Helper()
 	paths, err := filepath.Glob("*.md")
-	must(t, err)
+	pgtest.Must(t, err)
 	return append(paths, "../README.md")
 }
 
@@ -56,14 +42,14 @@ func anchors(page string) (all []string) {
 
 func TestLinksLeadSomewhere(t *testing.T) {
 	for _, page := range pages(t) {
-		for _, match := range link.FindAllStringSubmatch(fence.ReplaceAllString(read(t, page), ""), -1) {
+		for _, match := range link.FindAllStringSubmatch(fence.ReplaceAllString(pgtest.ReadFile(t, page), ""), -1) {
 			target := page
 			if match[1] != "" {
 				target = filepath.Join(filepath.Dir(page), match[1])
 			}
 			if _, err := os.Stat(target); err != nil {
 				t.Errorf("%s links to %s, which does not exist", page, target)
-			} else if match[2] != "" && !slices.Contains(anchors(read(t, target)), match[2]) {
+			} else if match[2] != "" && !slices.Contains(anchors(pgtest.ReadFile(t, target)), match[2]) {
 				t.Errorf("%s links to #%s, which %s lacks", page, match[2], target)
 			}
 		}
@@ -73,7 +59,7 @@ func TestLinksLeadSomewhere(t *testing.T) {
 func TestExampleConfigurationsLoad(t *testing.T) {
 	loaded := 0
 	for _, page := range pages(t) {
-		for _, block := range fence.FindAllStringSubmatch(read(t, page), -1) {
+		for _, block := range fence.FindAllStringSubmatch(pgtest.ReadFile(t, page), -1) {
 			if block[1] != "" || block[2] != "yaml" || !regexp.MustCompile(`(?m)^archive:`).MatchString(block[3]) {
 				continue
 			}
@@ -81,7 +67,7 @@ func TestExampleConfigurationsLoad(t *testing.T) {
 				t.Setenv(name[1], "postgres://pgstow@db.example/example")
 			}
 			path := filepath.Join(t.TempDir(), "pgstow.yaml")
-			must(t, os.WriteFile(path, []byte(block[3]), 0o600))
+			pgtest.Must(t, os.WriteFile(path, []byte(block[3]), 0o600))
 			if _, err := config.Load(path); err != nil {
 				t.Errorf("%s: %v", page, err)
 			}
@@ -114,7 +100,7 @@ type reader struct {
 
 func newReader(t *testing.T) *reader {
 	port, err := pgserver.FreePort(t.Context())
-	must(t, err)
+	pgtest.Must(t, err)
 	r := &reader{
 		t: t, dir: t.TempDir(), listen: fmt.Sprintf("127.0.0.1:%d", port),
 		source: pgtest.SourceServer(t, pgtest.Settings{"wal_level": "replica"}), archive: pgtest.ArchiveServer(t, nil),
@@ -141,19 +127,27 @@ func (r *reader) sql(server pgtest.Server, database, text string) (rows string) 
 	return rows
 }
 
+func (r *reader) shell(text string) {
+	shell := exec.CommandContext(r.t.Context(), "sh", "-ec", text)
+	shell.Dir, shell.Env = r.dir, r.env
+	out, err := shell.CombinedOutput()
+	r.t.Logf("%s%s", text, out)
+	pgtest.Must(r.t, err)
+}
+
+func (r *reader) configure(text string) {
+	pgtest.Must(r.t, os.WriteFile(filepath.Join(r.dir, "pgstow.yaml"), []byte(text+"listen: "+r.listen+"\n"), 0o600))
+}
+
 func (r *reader) follow(page string) {
-	for _, block := range fence.FindAllStringSubmatch(read(r.t, page), -1) {
+	for _, block := range fence.FindAllStringSubmatch(pgtest.ReadFile(r.t, page), -1) {
 		language, text := block[2], block[3]
 		switch first, _, _ := strings.Cut(text, "\n"); {
 		case block[1] != "" || language == "text":
 		case language == "sh":
-			shell := exec.CommandContext(r.t.Context(), "sh", "-ec", text)
-			shell.Dir, shell.Env = r.dir, r.env
-			out, err := shell.CombinedOutput()
-			r.t.Logf("%s%s", text, out)
-			must(r.t, err)
+			r.shell(text)
 		case language == "yaml":
-			must(r.t, os.WriteFile(filepath.Join(r.dir, "pgstow.yaml"), []byte(text+"listen: "+r.listen+"\n"), 0o600))
+			r.configure(text)
 		case strings.HasPrefix(first, "-- On the source"):
 			if r.sql(r.source, "shop", text); strings.Contains(first, "restart") {
 				r.source.Restart(r.t, nil)
@@ -185,12 +179,12 @@ func TestSetUpPagesLeadToArchivedRows(t *testing.T) {
 	daemon, err := launch.Start(t.Context(), launch.Options{
 		Binary: pgtest.Binary(t), Config: filepath.Join(r.dir, "pgstow.yaml"), Listen: r.listen, Log: t.Output(), Env: r.env,
 	})
-	must(t, err)
+	pgtest.Must(t, err)
 	var archived struct{ Items []struct{ ID int } }
 	if err := daemon.Call(t.Context(), http.MethodGet, "/archives/orders", nil, &archived); err != nil || len(archived.Items) != 6 {
 		t.Errorf("the API serves %v, error %v; want six rows", archived.Items, err)
 	}
-	must(t, daemon.Stop())
+	pgtest.Must(t, daemon.Stop())
 
 	r.follow("operations.md")
 	r.expect("SELECT count(*), (SELECT string_agg(pubname, ',') FROM pg_publication) FROM pg_replication_slots", "0|warehouse")

@@ -25,8 +25,8 @@ func Binary(t testing.TB, tags ...string) string {
 	key := strings.Join(tags, ",")
 	if builds[key] == nil {
 		scratch, err := pgserver.NewScratch(t.Context())
-		must(t, err)
-		must(t, build(t.Context(), filepath.Join(scratch.Dir, "pgstow"), key))
+		Must(t, err)
+		Must(t, build(t.Context(), filepath.Join(scratch.Dir, "pgstow"), key))
 		builds[key] = scratch
 	}
 	return filepath.Join(builds[key].Dir, "pgstow")

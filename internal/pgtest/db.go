@@ -34,7 +34,7 @@ func (s Server) Database(t testing.TB, options ...string) *DB {
 		create += " STRATEGY file_copy" // The default writes WAL that every other test's slot must read.
 	}
 	_, err := s.Query(t.Context(), "postgres", create)
-	must(t, err)
+	Must(t, err)
 	t.Cleanup(func() { s.drop(t, name) })
 	return &DB{Name: name, URL: s.URL(name), Server: s, t: t}
 }
@@ -60,7 +60,7 @@ func (db *DB) URLAs(role string) string {
 func (db *DB) Connect() *pgx.Conn {
 	db.t.Helper()
 	conn, err := pg.Connect(db.t.Context(), db.URL, nil)
-	must(db.t, err)
+	Must(db.t, err)
 	db.t.Cleanup(func() { pg.Close(conn) })
 	return conn
 }

@@ -48,7 +48,7 @@ func start(variable string, extra Settings) (*pgserver.Server, error) {
 func Source(t testing.TB, options ...string) *DB {
 	t.Helper()
 	server, err := sharedSource()
-	must(t, err)
+	Must(t, err)
 	return Server{server}.Database(t, options...)
 }
 
@@ -56,7 +56,7 @@ func Source(t testing.TB, options ...string) *DB {
 func Archive(t testing.TB, options ...string) *DB {
 	t.Helper()
 	server, err := sharedArchive()
-	must(t, err)
+	Must(t, err)
 	return Server{server}.Database(t, options...)
 }
 
@@ -77,8 +77,8 @@ func ArchiveServer(t testing.TB, settings Settings) Server {
 
 func own(t testing.TB, server *pgserver.Server, err error) Server {
 	t.Helper()
-	must(t, err)
-	t.Cleanup(func() { must(t, server.Close()) })
+	Must(t, err)
+	t.Cleanup(func() { Must(t, server.Close()) })
 	return Server{server}
 }
 
@@ -86,19 +86,19 @@ func own(t testing.TB, server *pgserver.Server, err error) Server {
 func (s Server) Version() int { return s.Binaries.Version }
 
 // Stop shuts the server down cleanly.
-func (s Server) Stop(t testing.TB) { t.Helper(); must(t, s.Server.Stop()) }
+func (s Server) Stop(t testing.TB) { t.Helper(); Must(t, s.Server.Stop()) }
 
 // Crash ends the server without a checkpoint.
-func (s Server) Crash(t testing.TB) { t.Helper(); must(t, s.Server.Crash()) }
+func (s Server) Crash(t testing.TB) { t.Helper(); Must(t, s.Server.Crash()) }
 
 // Start starts a stopped server on its old port.
-func (s Server) Start(t testing.TB) { t.Helper(); must(t, s.Server.Start(t.Context())) }
+func (s Server) Start(t testing.TB) { t.Helper(); Must(t, s.Server.Start(t.Context())) }
 
 // Restart stops the server cleanly and starts it with more settings, which may be nil.
 func (s Server) Restart(t testing.TB, settings Settings) {
 	t.Helper()
-	must(t, s.Configure(settings))
-	must(t, s.Server.Restart(t.Context()))
+	Must(t, s.Configure(settings))
+	Must(t, s.Server.Restart(t.Context()))
 }
 
 // Clone restarts the server and starts a copy of it without slots, like one restored from a backup.
@@ -116,11 +116,4 @@ func (s Server) Standby(t testing.TB, settings Settings) Server {
 }
 
 // Promote makes a standby a primary.
-func (s Server) Promote(t testing.TB) { t.Helper(); must(t, s.Server.Promote(t.Context())) }
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+func (s Server) Promote(t testing.TB) { t.Helper(); Must(t, s.Server.Promote(t.Context())) }
