@@ -76,6 +76,18 @@ func TestAlertsGetOutWhileTheArchiveIsDown(t *testing.T) {
 	}
 }
 
+func TestEventsResumeAfterTheLastOneHeard(t *testing.T) {
+	r := newRig(t, config.Server{})
+	for _, name := range []string{"heard", "missed"} {
+		r.admin.post("/services", `{"name": "`+name+`"}`).want(201)
+	}
+	heard := r.admin.with("Last-Event-ID", r.admin.get("/audit?action=service.create").at("items.1.id")).listen()
+	heard.await(t, "missed")
+	if strings.Contains(heard.String(), "heard") {
+		t.Errorf("the stream began too early:\n%s", heard)
+	}
+}
+
 func TestEventsFollowRightsAsTheyChange(t *testing.T) {
 	r := newRig(t, config.Server{})
 	for _, name := range []string{"shop", "bank"} {

@@ -56,6 +56,16 @@ func TestRowRulesBindRestoresAndCounts(t *testing.T) {
 	db.Exec(`ALTER TABLE orders RENAME TO purchases`)
 	pgtest.Eventually(t, "the rename is followed", func() bool { return r.admin.get("/archives/purchases").status == 200 })
 	ana.get("/archives/purchases").want(403, "renamed")
+
+	renamed := ordersPolicy
+	renamed.Table = "purchases"
+	r.admin.delete("/policies/orders").want(204)
+	r.register(model.Source{Name: "shop", URL: db.URL}, renamed)
+	r.archive.Await(`SELECT count(*) FROM pgstow.mirrors WHERE policy_name = 'purchases'`, "1")
+	r.admin.execute(`{"table": "purchases", "dry_run": true}`).has("status", "succeeded")
+	ana.get("/archives/purchases").want(403, "renamed")
+	r.admin.put("/roles/eu", strings.ReplaceAll(role("5"), "orders", "purchases")).want(200)
+	ana.get("/archives/purchases").want(200)
 }
 
 func TestExecutionsOfTwoArchivesKeepApart(t *testing.T) {

@@ -89,8 +89,9 @@ func (s *Server) table(ctx context.Context, c *call, name string, action access.
 
 // rulesLeftBehind keeps a rename from freeing the caller of the rules on a table.
 func (c *call) rulesLeftBehind(mirror archive.Table) bool {
-	old := access.TableOf(mirror.Source, mirror.PolicyName)
-	return old.Name != mirror.Name && slices.ContainsFunc(c.Rights.Rules(), func(rule access.Rule) bool { return rule.Table == old.String() })
+	return slices.ContainsFunc(mirror.RenamedFrom, func(old string) bool {
+		return c.Rights.Stranded(access.TableOf(mirror.Source, old), access.Table{Source: mirror.Source, Name: mirror.Name})
+	})
 }
 
 func visible(c *call, tables []access.Table) []access.Table {

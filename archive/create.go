@@ -115,6 +115,9 @@ func (tx *Tx) IndexAge(ctx context.Context, t *Table, column string) error {
 // Rename follows a table that the source has renamed or moved. Grants and views over it come along.
 func (tx *Tx) Rename(ctx context.Context, t *Table, name model.TableName) error {
 	from, to := t.ViewName, viewName(t.Source, name)
+	if old := t.Name.String(); name != t.Name && !slices.Contains(t.RenamedFrom, old) {
+		t.RenamedFrom = append(slices.Clip(t.RenamedFrom), old)
+	}
 	t.Name, t.ViewName = name, to
 	if from == to {
 		return nil

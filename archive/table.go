@@ -26,10 +26,12 @@ type Table struct {
 	Name   model.TableName
 	// PolicyName is how its policy spells it, which differs from Name after a rename.
 	PolicyName string
-	ViewName   model.TableName
-	Shape      model.Shape
-	State      model.TableState
-	Reason     string
+	// RenamedFrom lists the names that it had before.
+	RenamedFrom []string
+	ViewName    model.TableName
+	Shape       model.Shape
+	State       model.TableState
+	Reason      string
 	// CopiedTo is the last key of an unfinished first copy: empty before its first chunk, nil once it is over.
 	CopiedTo []string
 	// Rewound is set from when the source went back in time until the table is reconciled.
@@ -70,11 +72,11 @@ func ReadTable(ctx context.Context, db pg.Querier, id int32) (Table, error) {
 func readTables[T string | int32](ctx context.Context, db pg.Querier, where string, arg T) ([]Table, error) {
 	rows, _ := db.Query(ctx, `
 		SELECT id, source, schema_name, table_name, policy_name, view_schema, view_table,
-		       shape, state, reason, copied_to, rewound, age_column, cold_span, links
+		       shape, state, reason, copied_to, rewound, age_column, cold_span, links, renamed_from
 		FROM pgstow.mirrors WHERE `+where+` ORDER BY id`, arg)
 	tables, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (t Table, err error) {
 		err = row.Scan(&t.ID, &t.Source, &t.Name.Schema, &t.Name.Name, &t.PolicyName, &t.ViewName.Schema, &t.ViewName.Name,
-			&t.Shape, &t.State, &t.Reason, &t.CopiedTo, &t.Rewound, &t.AgeColumn, &t.ColdSpan, &t.Links)
+			&t.Shape, &t.State, &t.Reason, &t.CopiedTo, &t.Rewound, &t.AgeColumn, &t.ColdSpan, &t.Links, &t.RenamedFrom)
 		return t, err
 	})
 	if err != nil {
@@ -88,9 +90,9 @@ func (tx *Tx) Save(ctx context.Context, t Table) error {
 	_, err := tx.Exec(ctx, `
 		UPDATE pgstow.mirrors
 		SET schema_name = $2, table_name = $3, policy_name = $4, view_schema = $5, view_table = $6, shape = $7, state = $8,
-		    reason = $9, copied_to = $10, rewound = $11, age_column = $12, cold_span = $13
+		    reason = $9, copied_to = $10, rewound = $11, age_column = $12, cold_span = $13, renamed_from = coalesce($14::text[], '{}')
 		WHERE id = $1`, t.ID, t.Name.Schema, t.Name.Name, t.PolicyName, t.ViewName.Schema, t.ViewName.Name, t.Shape, t.State,
-		t.Reason, t.CopiedTo, t.Rewound, t.AgeColumn, t.ColdSpan)
+		t.Reason, t.CopiedTo, t.Rewound, t.AgeColumn, t.ColdSpan, t.RenamedFrom)
 	return err
 }
 

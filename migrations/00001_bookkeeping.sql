@@ -32,6 +32,8 @@ CREATE TABLE pgstow.mirrors (
     table_name  text NOT NULL,
     -- The name by which a policy found it; it differs after the table is renamed.
     policy_name text NOT NULL,
+    -- The names that it had before, on which row rules may still rest.
+    renamed_from text[] NOT NULL DEFAULT '{}',
     view_schema text NOT NULL,
     view_table  text NOT NULL,
     shape       jsonb NOT NULL,

@@ -106,6 +106,15 @@ func (r Rights) Rules() []Rule {
 	return rules
 }
 
+// Stranded reports whether one of the caller's roles has rules on a table's old name, and none on its new one.
+func (r Rights) Stranded(old, renamed Table) bool {
+	return !r.Admin() && slices.ContainsFunc(r.roles, func(role Role) bool { return role.binds(old) && !role.binds(renamed) })
+}
+
+func (role Role) binds(table Table) bool {
+	return slices.ContainsFunc(role.Rules, func(rule Rule) bool { return rule.Table == table.String() })
+}
+
 // Rows tells which rows of a table the caller may read: none, unless Can(Read, table).
 func (r Rights) Rows(table Table) Rows {
 	if r.Admin() {
