@@ -17,7 +17,7 @@ func Open(ctx context.Context, url string, connections int32) (*pgxpool.Pool, er
 	if err != nil {
 		return nil, fmt.Errorf("archive: %w", err)
 	}
-	if err := migrations.Apply(ctx, pool.Config().ConnConfig); err != nil {
+	if err := migrations.Apply(ctx, pool); err != nil {
 		pool.Close()
 		return nil, err
 	}

@@ -8,15 +8,30 @@ import (
 	"fmt"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/pressly/goose/v3"
+
+	"github.com/pgstow/pgstow/internal/pg"
 )
 
 //go:embed *.sql
 var files embed.FS
 
 // Apply brings an archive database up to this release's format. Nodes that start together take turns.
-func Apply(ctx context.Context, config *pgx.ConnConfig) error {
+func Apply(ctx context.Context, pool *pgxpool.Pool) error {
+	all, _ := files.ReadDir(".") // They are embedded, and numbered from 1 with no gap.
+	var format int
+	err := pool.QueryRow(ctx, `SELECT coalesce(max(version_id), 0) FROM pgstow.format`, pgx.QueryExecModeExec).Scan(&format)
+	if err != nil && !pg.Rejected(err) {
+		return fmt.Errorf("reach the archive: %w", err)
+	} else if format == len(all) {
+		return nil
+	}
+	return migrate(ctx, pool.Config().ConnConfig)
+}
+
+func migrate(ctx context.Context, config *pgx.ConnConfig) error {
 	db := stdlib.OpenDB(*config)
 	defer db.Close()
 	db.SetMaxOpenConns(1) // The lock belongs to a session, and ends with it.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/jackc/pglogrepl"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgstow/pgstow/internal/model"
@@ -73,13 +74,12 @@ func (s *Source) Zone(ctx context.Context) (zone string, err error) {
 	if err != nil {
 		return "", err
 	}
-	pool, err := pgxpool.NewWithConfig(ctx, config)
+	conn, err := pgconn.ConnectConfig(ctx, &config.ConnConfig.Config)
 	if err != nil {
 		return "", err
 	}
-	defer pool.Close()
-	err = pool.QueryRow(ctx, `SHOW timezone`).Scan(&zone)
-	return zone, err
+	defer pg.Close(conn)
+	return conn.ParameterStatus("TimeZone"), nil
 }
 
 func lsnText(lsn uint64) string { return pglogrepl.LSN(lsn).String() }

@@ -1,6 +1,7 @@
 package worker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -38,13 +39,18 @@ type session struct {
 func (w *Worker) connect(ctx context.Context, owner archive.Owner) (s *session, err error) {
 	s = &session{Worker: w}
 	source := w.options.Spec.Source
-	if s.pool, err = archive.Open(ctx, source.Archive, archiveConnections); err == nil {
-		s.source, err = replication.Open(ctx, source)
-	}
-	if err == nil {
-		s.zone, err = s.source.Zone(ctx)
-	}
-	if err == nil {
+	var (
+		opening   sync.WaitGroup
+		sourceErr error
+	)
+	opening.Go(func() {
+		if s.source, sourceErr = replication.Open(ctx, source); sourceErr == nil {
+			s.zone, sourceErr = s.source.Zone(ctx)
+		}
+	})
+	s.pool, err = archive.Open(ctx, source.Archive, archiveConnections)
+	opening.Wait()
+	if err = cmp.Or(err, sourceErr); err == nil {
 		s.writer, err = archive.Claim(ctx, s.pool, source.Name, owner)
 	}
 	if err == nil {
