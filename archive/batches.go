@@ -6,6 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/rowset"
@@ -22,7 +23,7 @@ type Batch struct {
 
 // OpenBatches durably records the batches of one source transaction, in one round trip.
 func (w *Writer) OpenBatches(ctx context.Context, batches []Batch) error {
-	return w.Pool.AcquireFunc(ctx, func(conn *pooled) error {
+	return w.Pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
 		p := pipeline{conn: conn.Conn().PgConn(), opening: []string{"BEGIN", w.fenceSQL()}}
 		for _, b := range batches {
 			p.queue(fmt.Sprintf(`INSERT INTO pgstow.batches (table_id, xid, lsn, rows) VALUES (%d, $1, $2, $3)`, b.TableID),

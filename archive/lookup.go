@@ -12,14 +12,12 @@ import (
 	"github.com/pgstow/pgstow/internal/rowset"
 )
 
-type pooled = pgxpool.Conn
-
 // Lookup reads the digests of the live rows with some keys, computed from what is stored now.
 func Lookup(ctx context.Context, pool *pgxpool.Pool, t Table, ids []rowset.ID) (rows []rowset.Row, err error) {
 	key := t.Shape.KeyColumns()
 	match, params := rowset.Archive.Find("", key, ids)
 	sql := fmt.Sprintf("SELECT %s, %s FROM %s WHERE %s", rowset.Texts("", key), rowset.Archive.Digest("", t.Shape.Active()), t.Live(), match)
-	err = pool.AcquireFunc(ctx, func(conn *pooled) error {
+	err = pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
 		rows, err = rowset.Collect(ctx, conn.Conn().PgConn(), sql, params)
 		return err
 	})

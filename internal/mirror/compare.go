@@ -17,8 +17,6 @@ import (
 	"github.com/pgstow/pgstow/replication"
 )
 
-type sourceTx = pgx.Tx
-
 // comparison is a part of a table to hold against the source.
 type comparison struct {
 	archive.Scope
@@ -121,7 +119,7 @@ func (m *Mirror) stage(ctx context.Context, tx *archive.Tx, record archive.Table
 	if c.All {
 		defer m.Progress.Start("compare "+now.Name.String(), 0).Done()
 	}
-	err = catalog.Snapshot(ctx, m.Source.Pool, func(source sourceTx) error {
+	err = catalog.Snapshot(ctx, m.Source.Pool, func(source pgx.Tx) error {
 		// The lock comes before the snapshot, because a rewritten table looks empty to an older one.
 		if _, err := source.Exec(ctx, "LOCK "+now.From()+" IN ACCESS SHARE MODE"); err != nil {
 			return err

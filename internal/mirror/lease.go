@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/catalog"
 	"github.com/pgstow/pgstow/internal/model"
@@ -42,7 +44,7 @@ func (m *Mirror) Acquire(ctx context.Context, policy model.Policy) (l *Lease, er
 
 func (l *Lease) plan(ctx context.Context, policy model.Policy) error {
 	m := l.mirror
-	return catalog.Snapshot(ctx, m.Source.Pool, func(tx sourceTx) error {
+	return catalog.Snapshot(ctx, m.Source.Pool, func(tx pgx.Tx) error {
 		s, err := catalog.Read(ctx, tx, catalog.Query{Publication: m.Source.Name, Policies: []model.Policy{policy}, Known: archive.KnownNames(m.records())})
 		if err != nil {
 			return err

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/catalog"
 	"github.com/pgstow/pgstow/internal/model"
@@ -60,7 +62,7 @@ func (m *Mirror) sync(ctx context.Context, t *table) (err error) {
 // describe reads a table from the catalog. It is nil if the table is gone.
 func (m *Mirror) describe(ctx context.Context, oid uint32) (*catalog.Table, error) {
 	var tables map[uint32]*catalog.Table
-	err := catalog.Snapshot(ctx, m.Source.Pool, func(tx sourceTx) (err error) {
+	err := catalog.Snapshot(ctx, m.Source.Pool, func(tx pgx.Tx) (err error) {
 		tables, err = catalog.Describe(ctx, tx, m.Source.Name, []uint32{oid})
 		return err
 	})
