@@ -38,11 +38,15 @@ func (t *Trial) Configure(top launch.Object, policies ...model.Policy) {
 }
 
 // Once runs `pgstow once`, and records its peak Memory. Timed, it pays for its start, preflight and exit.
-func (t *Trial) Once() {
+func (t *Trial) Once() { t.startOnce()() }
+
+func (t *Trial) startOnce() (finish func()) {
 	pid, wait := t.Background(t.lab.pgstow, "once", "--config", t.config.path)
 	record := t.WatchMemory(pid)
-	wait()
-	record()
+	return func() {
+		wait()
+		record()
+	}
 }
 
 // Daemon starts `pgstow run` for the rest of the trial.

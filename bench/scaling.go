@@ -4,8 +4,9 @@ import "time"
 
 func init() {
 	const away = 20 * time.Millisecond
+	long := ourInserts.Times(4) // The target is for the stream, and a short one would mostly time the start's round trips.
 	register(Case{Name: "distant", Lines: []Line{
-		{Work: "Draining inserts, a 20 ms round trip from the archive", Measure: Rate, Of: ourInserts.Distant(away), Beside: []Side{ourInserts}, Target: AtLeast(0.8)},
+		{Work: "Draining 2M inserts, a 20 ms round trip from the archive", Measure: Rate, Of: long.Distant(away), Beside: []Side{long}, Target: AtLeast(0.8)},
 		{Work: "Removal, a 20 ms round trip from the archive", Measure: Rate, Of: ourRemoval.Distant(away), Beside: []Side{ourRemoval}, Target: AtLeast(0.8)},
 	}})
 	for _, work := range []struct {

@@ -24,11 +24,30 @@ func insertBacklog(t *Trial, total, each int) int {
 	return transactions * each
 }
 
+// timeDrain times pgstow from its start until the archive shows the backlog's last change, as for a subscription.
+func timeDrain(t *Trial, rows int, arrived string) {
+	var finish func()
+	t.Time(rows, func() {
+		finish = t.startOnce()
+		t.Archive.Await(arrived)
+	})
+	finish()
+}
+
+func lastEvent(relation string, id int) string {
+	return fmt.Sprintf("SELECT EXISTS (SELECT FROM %s WHERE id = %d)", relation, id)
+}
+
+func lastUpdate(schema string) string {
+	return "SELECT filler = 'end' FROM " + schema + ".pgbench_accounts WHERE aid = 1"
+}
+
 func drainInserts(t *Trial, total, each int) {
 	t.Source.Exec(eventsSQL)
 	t.Configure(nil, mirrorEvents)
 	t.Once()
-	t.Time(insertBacklog(t, total, each), t.Once)
+	rows := insertBacklog(t, total, each)
+	timeDrain(t, rows, lastEvent(eventsView, rows))
 	t.sameEvents(eventsView)
 }
 
@@ -41,7 +60,7 @@ var nativeInserts = Side{Name: "a subscription draining inserts", Run: func(t *T
 	rows := insertBacklog(t, t.Rows(500_000), 1000)
 	t.Time(rows, func() {
 		resume()
-		t.Archive.Await(fmt.Sprintf("SELECT EXISTS (SELECT FROM activity_events WHERE id = %d)", rows))
+		t.Archive.Await(lastEvent("activity_events", rows))
 	})
 	t.sameEvents("activity_events")
 }}
@@ -60,7 +79,7 @@ var ourPgbench = Side{Name: "draining pgbench", Needs: []string{"pgbench"}, Run:
 	t.Load("pgbench", initPgbench)
 	t.Configure(nil, mirrorPgbench()...)
 	t.Once()
-	t.Time(pgbenchBacklog(t), t.Once)
+	timeDrain(t, pgbenchBacklog(t), lastUpdate("app"))
 	t.samePgbench("app")
 }}
 
@@ -70,7 +89,7 @@ var nativePgbench = Side{Name: "a subscription draining pgbench", Needs: []strin
 	resume := t.pausedSubscription()
 	t.Time(pgbenchBacklog(t), func() {
 		resume()
-		t.Archive.Await("SELECT filler = 'end' FROM pgbench_accounts WHERE aid = 1")
+		t.Archive.Await(lastUpdate("public"))
 	})
 	t.samePgbench("public")
 }}
