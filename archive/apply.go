@@ -38,6 +38,8 @@ type Applier struct {
 	pipeline
 	source string
 	pooled *pgxpool.Conn
+	// fromBacklog is set for one that applies a single run, inside a transaction of its caller's.
+	fromBacklog bool
 }
 
 // byKey keeps the planner to one index probe for each changed row, whatever the statistics say.
@@ -53,11 +55,11 @@ func (w *Writer) Begin(ctx context.Context) (*Applier, error) {
 	if err != nil {
 		return nil, fmt.Errorf("reach the archive: %w", err)
 	}
-	return &Applier{pipeline{conn: conn.Conn().PgConn(), opening: []string{"BEGIN", w.fenceSQL(), byKey}}, w.Source, conn}, nil
+	return &Applier{pipeline: pipeline{conn: conn.Conn().PgConn(), opening: []string{"BEGIN", w.fenceSQL(), byKey}}, source: w.Source, pooled: conn}, nil
 }
 
-// Flush sends what is queued, so that a huge transaction does not gather in memory.
-func (a *Applier) Flush(ctx context.Context) error { return a.flush(ctx) }
+// Send has the archive work on what is queued while the caller prepares more. A later call returns any failure.
+func (a *Applier) Send(ctx context.Context) error { return a.send(ctx) }
 
 // Commit moves the checkpoint from one position to the end of a batch, together with the rows.
 func (a *Applier) Commit(ctx context.Context, from uint64, batch *change.Batch, changed uint64) error {
@@ -73,7 +75,10 @@ func (a *Applier) Commit(ctx context.Context, from uint64, batch *change.Batch, 
 }
 
 // Close frees the connection. The pool discards one whose transaction is unfinished.
-func (a *Applier) Close() { a.pooled.Release() }
+func (a *Applier) Close() {
+	_ = a.wait() // Whatever is still running will not be committed.
+	a.pooled.Release()
+}
 
 // Doubt records that a table needs a reconcile.
 func (a *Applier) Doubt(t Table, reason string) {
@@ -115,7 +120,7 @@ func (a *Applier) Apply(ctx context.Context, target Target, changes []change.Cha
 		return false, ErrShape
 	}
 	r := &run{pipeline: &a.pipeline, Target: target, active: target.Table.Shape.Active(), places: places, binary: changes[0].Relation.Binary}
-	copied, err := r.copyInserts(ctx, changes)
+	copied, err := r.copyInserts(ctx, changes, a.fromBacklog)
 	if err == nil && !copied && !r.queueRemovals(changes) {
 		err = r.collapse(ctx, changes)
 	}

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"fmt"
@@ -12,26 +13,40 @@ import (
 	"github.com/pgstow/pgstow/internal/pg"
 )
 
-// copyWorthwhile is the number of inserts from which COPY repays its own round trip.
-const copyWorthwhile = 500
+const (
+	// copyWorthwhile is the number of inserts from which COPY repays its own round trip.
+	copyWorthwhile = 500
+	copyChunkBytes = 256 << 10
+	binaryHeader   = "PGCOPY\n\xff\r\n\x00\x00\x00\x00\x00\x00\x00\x00\x00"
+)
+
+// openCopy is a COPY into a live table. It stays open until the connection is needed for something
+// else, so that a backlog of inserts never waits for the archive's answer.
+type openCopy struct {
+	table    int32
+	relation *change.Relation
+	rows     *io.PipeWriter
+	buffer   []byte
+}
 
 // copyInserts is the fast path for a run of nothing but inserts: COPY straight into the live table.
-// It reports false, with nothing done, for other runs and when a key turns out to be taken.
-func (r *run) copyInserts(ctx context.Context, changes []change.Change) (bool, error) {
+// It reports false, with nothing done, for other runs.
+//
+// A key that is taken means that a delete went unseen. In the stream that is rare, and fails the
+// transaction, so that the changes come again by way of the backlog. There it is usual, and is caught.
+func (r *run) copyInserts(ctx context.Context, changes []change.Change, catch bool) (bool, error) {
 	notInsert := func(c change.Change) bool { return c.Op != change.Insert }
 	if len(changes) < copyWorthwhile || r.Table.Shape.Keyless() || r.Generator != nil || slices.ContainsFunc(changes, notInsert) {
 		return false, nil
 	}
-	if err := r.flush(ctx); err != nil {
-		return false, err
+	if !catch {
+		return true, r.copyRows(ctx, changes)
 	}
-	data, format := &copyData{changes: changes, places: r.places, row: make(change.Row, len(r.active)), encode: appendTextRow}, "text"
-	if r.binary {
-		data.encode, data.pending, format = appendBinaryRow, []byte("PGCOPY\n\xff\r\n\x00\x00\x00\x00\x00\x00\x00\x00\x00"), "binary"
+	r.opening = append(r.opening, "SAVEPOINT copying")
+	err := r.copyRows(ctx, changes)
+	if err == nil {
+		err = r.wait()
 	}
-	statements := append(r.opening, "SAVEPOINT copying", //nolint:gocritic // opening is spent.
-		fmt.Sprintf("COPY %s (%s) FROM STDIN (FORMAT %s)", r.Table.Live(), pg.Names("", r.active), format))
-	_, err := r.conn.CopyFrom(ctx, data, strings.Join(statements, "; "))
 	r.opening = []string{"RELEASE copying"}
 	if pg.Code(err) == pg.UniqueViolation {
 		r.opening = []string{"ROLLBACK TO copying", "RELEASE copying"}
@@ -40,30 +55,45 @@ func (r *run) copyInserts(ctx context.Context, changes []change.Change) (bool, e
 	return err == nil, err
 }
 
-// copyData encodes inserts as COPY reads them.
-type copyData struct {
-	changes []change.Change
-	places  []int
-	row     change.Row
-	encode  func([]byte, change.Row) []byte
-	pending []byte
-	sent    int
-}
-
-func (d *copyData) Read(p []byte) (int, error) {
-	if d.sent == len(d.pending) {
-		d.pending, d.sent = d.pending[:0], 0
-		for ; len(d.changes) > 0 && len(d.pending) < 4*len(p); d.changes = d.changes[1:] {
-			d.changes[0].New.Read(d.row, d.places)
-			d.pending = d.encode(d.pending, d.row)
-		}
-		if len(d.pending) == 0 {
-			return 0, io.EOF
+func (r *run) copyRows(ctx context.Context, changes []change.Change) error {
+	if r.copying == nil || r.copying.table != r.Table.ID || r.copying.relation != changes[0].Relation || r.batch != nil {
+		if err := r.startCopy(ctx, changes[0].Relation); err != nil {
+			return err
 		}
 	}
-	n := copy(p, d.pending[d.sent:])
-	d.sent += n
-	return n, nil
+	out, row, encode := r.copying, make(change.Row, len(r.active)), appendTextRow
+	if r.binary {
+		encode = appendBinaryRow
+	}
+	for i, c := range changes {
+		c.New.Read(row, r.places)
+		if out.buffer = encode(out.buffer, row); len(out.buffer) >= copyChunkBytes || i+1 == len(changes) {
+			if _, err := out.rows.Write(out.buffer); err != nil {
+				return cmp.Or(r.wait(), err)
+			}
+			out.buffer = out.buffer[:0]
+		}
+	}
+	return nil
+}
+
+func (r *run) startCopy(ctx context.Context, relation *change.Relation) error {
+	if err := r.flush(ctx); err != nil {
+		return err
+	}
+	data, rows := io.Pipe()
+	running, format := make(chan error, 1), "text"
+	if r.copying = (&openCopy{table: r.Table.ID, relation: relation, rows: rows}); r.binary {
+		r.copying.buffer, format = []byte(binaryHeader), "binary"
+	}
+	sql := strings.Join(append(r.opening, fmt.Sprintf("COPY %s (%s) FROM STDIN (FORMAT %s)", r.Table.Live(), pg.Names("", r.active), format)), "; ")
+	r.opening, r.running = nil, running
+	go func() {
+		_, err := r.conn.CopyFrom(ctx, data, sql)
+		_ = data.Close() // It cannot fail.
+		running <- err
+	}()
+	return nil
 }
 
 func appendBinaryRow(out []byte, row change.Row) []byte {

@@ -74,7 +74,7 @@ var ErrRejected = errors.New("the archive rejects a change")
 // ErrShape and ErrRejected.
 func (tx *Tx) Apply(ctx context.Context, target Target, changes []change.Change) (exact bool, err error) {
 	err = pgx.BeginFunc(ctx, tx, func(pgx.Tx) error {
-		a := &Applier{pipeline: pipeline{conn: tx.Conn().PgConn(), opening: []string{byKey}}}
+		a := &Applier{pipeline: pipeline{conn: tx.Conn().PgConn(), opening: []string{byKey}}, fromBacklog: true}
 		if exact, err = a.Apply(ctx, target, changes); err != nil {
 			return err
 		}

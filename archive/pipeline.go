@@ -20,6 +20,10 @@ type pipeline struct {
 	// opening holds statements that go out in front of whatever is sent next.
 	opening []string
 	batch   *pgconn.Batch
+	// running yields the result of the statements that were last sent. It is nil once that has been read.
+	running chan error
+	// copying is set while what runs is a COPY that takes more rows.
+	copying *openCopy
 }
 
 // queue adds a statement whose parameters are in binary form.
@@ -34,13 +38,37 @@ func (p *pipeline) queue(sql string, params ...[]byte) {
 	p.batch.ExecParams(sql, params, nil, rowset.Binary, nil)
 }
 
-func (p *pipeline) flush(ctx context.Context) error {
+// send starts what is queued, once what was sent before has succeeded.
+func (p *pipeline) send(ctx context.Context) error {
 	if p.batch == nil {
 		return nil
 	}
-	batch := p.batch
-	p.batch = nil
-	return p.conn.ExecBatch(ctx, batch).Close()
+	if err := p.wait(); err != nil {
+		return err
+	}
+	batch, running := p.batch, make(chan error, 1)
+	p.batch, p.running = nil, running
+	go func() { running <- p.conn.ExecBatch(ctx, batch).Close() }()
+	return nil
+}
+
+func (p *pipeline) wait() (err error) {
+	if p.copying != nil {
+		_ = p.copying.rows.Close() // It cannot fail.
+		p.copying = nil
+	}
+	if p.running != nil {
+		err, p.running = <-p.running, nil
+	}
+	return err
+}
+
+// flush runs what is queued to its end, which leaves the connection free.
+func (p *pipeline) flush(ctx context.Context) error {
+	if err := p.send(ctx); err != nil {
+		return err
+	}
+	return p.wait()
 }
 
 func int8Bytes[T int64 | uint64](n T) []byte { return binary.BigEndian.AppendUint64(nil, uint64(n)) }

@@ -73,6 +73,16 @@ func (f *Feed) Next(ctx context.Context) (*change.Batch, error) {
 	}
 }
 
+// Waiting takes a batch that the stream has filled and is waiting to hand over, or is nil.
+func (f *Feed) Waiting() *change.Batch {
+	select {
+	case batch := <-f.sealed:
+		return batch
+	default:
+		return nil
+	}
+}
+
 // poll takes the open batch if it is ripe, or says how long to wait.
 func (f *Feed) poll() (*change.Batch, time.Duration) {
 	f.mu.Lock()

@@ -40,7 +40,7 @@ func (m *Mirror) streamOnce(session context.Context) error {
 			if err == nil && (len(batch.Changes) > 0 || batch.End > m.Position().LSN) {
 				// Only the session's end interrupts a commit, so a restart knows where the checkpoint is.
 				err = m.applying.do(ctx, func() error {
-					return m.apply(session, batch, func() (*change.Batch, error) { return feed.Next(ctx) })
+					return m.apply(session, batch, followers(ctx, feed))
 				})
 				feed.Confirm(m.Position().LSN)
 			}
@@ -85,23 +85,43 @@ type transaction struct {
 	changed uint64
 }
 
-// apply commits a batch, and those that follow it until a source transaction ends, with the checkpoint.
-func (m *Mirror) apply(ctx context.Context, batch *change.Batch, next func() (*change.Batch, error)) error {
+// sharing is how long the batches of a backlog go on joining one transaction, which spares each a commit's round trip.
+const sharing = 500 * time.Millisecond
+
+// follower gives the batch that joins the one before in its transaction, or nil if it is time to commit.
+type follower func(last *change.Batch) (*change.Batch, error)
+
+func followers(ctx context.Context, feed *replication.Feed) follower {
+	began := time.Now()
+	return func(last *change.Batch) (*change.Batch, error) {
+		if last.Partial {
+			return feed.Next(ctx)
+		} else if time.Since(began) > sharing {
+			return nil, nil
+		}
+		return feed.Waiting(), nil
+	}
+}
+
+// apply commits a batch and its followers with the checkpoint. Each is collapsed while the archive works on the one before.
+func (m *Mirror) apply(ctx context.Context, first *change.Batch, next follower) error {
 	applier, err := m.Archive.Begin(ctx)
 	if err != nil {
 		return err
 	}
 	defer applier.Close()
 	tx := &transaction{Applier: applier, applied: map[*table]int{}}
-	for err = m.applyBatch(ctx, tx, batch); err == nil && batch.Partial; {
-		if err = tx.Flush(ctx); err == nil {
-			if batch, err = next(); err == nil {
-				err = m.applyBatch(ctx, tx, batch)
+	last := first
+	for batch := first; batch != nil && err == nil; {
+		if err = m.applyBatch(ctx, tx, batch); err == nil {
+			last = batch
+			if batch, err = next(last); batch != nil {
+				err = tx.Send(ctx)
 			}
 		}
 	}
 	if err == nil {
-		err = tx.Commit(ctx, m.Position().LSN, batch, tx.changed)
+		err = tx.Commit(ctx, m.Position().LSN, last, tx.changed)
 	}
 	if pg.Rejected(err) && len(tx.applied) > 0 {
 		// One table must not stop the rest. Each goes through its own backlog, where only the culprit fails.
@@ -119,7 +139,7 @@ func (m *Mirror) apply(ctx context.Context, batch *change.Batch, next func() (*c
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.unseen, m.applied = append(m.unseen, tx.xids...), batch.End
+	m.unseen, m.applied = append(m.unseen, tx.xids...), last.End
 	close(m.moved)
 	m.moved = make(chan struct{})
 	return nil
