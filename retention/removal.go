@@ -22,7 +22,7 @@ import (
 const PassRows = 1_000_000
 
 // lanes is how many batches are under way at a time. One deletes; the others read and record.
-const lanes = 3
+const lanes = 4
 
 // Removal is one pass of verified removal over the rows that are due.
 type Removal struct {
