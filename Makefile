@@ -12,7 +12,7 @@ PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/worker/... ./internal/preflight/...
 VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans
 
-.PHONY: help build test test-versions test-matrix test-console test-duckdb test-pooler test-rules lint demo bench chaos chaos-checks model dist clean
+.PHONY: help build test test-versions test-matrix test-console test-duckdb test-pooler test-rules test-suppliers lint demo bench chaos chaos-checks model dist clean
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -47,6 +47,9 @@ test-pooler: ## check that a connection pooler is refused (needs pgbouncer)
 test-rules: ## check the Prometheus alert rules (needs promtool)
 	promtool check rules --lint-fatal deploy/prometheus/alerts.yml
 	promtool test rules deploy/prometheus/alerts_test.yml
+
+test-suppliers: ## fetch PostgreSQL in each way, and start it (needs micromamba and apt)
+	$(TEST) -tags suppliers -run EachSupplier ./internal/pgserver
 
 lint: $(LINT) ## run golangci-lint, which includes go vet and the formatters' checks
 	$(LINT) run $(PKGS)

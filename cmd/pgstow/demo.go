@@ -14,7 +14,7 @@ func demoCommand() *cobra.Command {
 		Short: "Archive a sample shop between two throwaway PostgreSQL servers",
 		Long: "demo starts two PostgreSQL servers on loopback, loads a sample shop, runs the daemon and its console, and\n" +
 			"verifies that no row was lost. It reads no configuration, and removes everything when it stops.\n" +
-			"If PostgreSQL is not installed, it is fetched once with npm.",
+			"If PostgreSQL is not installed, it is fetched once into a cache, with micromamba or apt.",
 		Args: cobra.NoArgs,
 	}
 	exit := cmd.Flags().Bool("exit", false, "stop once the result is verified")

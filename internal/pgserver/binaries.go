@@ -10,7 +10,7 @@ import (
 	"strconv"
 )
 
-// The supported major versions, and the one fetched when none is asked for or installed.
+// The oldest supported major version, and the one taken from conda-forge when none is asked for or installed.
 const (
 	oldestVersion  = 14
 	defaultVersion = 17
@@ -37,10 +37,7 @@ func Find(ctx context.Context, version int) (Binaries, error) {
 	if found, ok := installed(ctx, version); ok {
 		return found, nil
 	}
-	if version == 0 {
-		version = defaultVersion
-	}
-	return fetch(ctx, version)
+	return fetch(ctx, version, suppliers)
 }
 
 func installed(ctx context.Context, version int) (Binaries, bool) {

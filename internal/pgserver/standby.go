@@ -8,8 +8,7 @@ import (
 )
 
 // Clone starts a copy of the server as it is now, like one restored from a backup: it has the same
-// system identifier and no replication slots. The original restarts, because the fetched binaries
-// have no pg_basebackup.
+// system identifier and no replication slots. The original restarts.
 func (s *Server) Clone(ctx context.Context) (*Server, error) {
 	return create(ctx, s.Binaries, s.password, func(clone *Server) error { return s.copyTo(ctx, clone) })
 }
