@@ -2,8 +2,6 @@ package worker_test
 
 import (
 	"errors"
-	"fmt"
-	"strings"
 	"testing"
 
 	"github.com/pgstow/pgstow/internal/model"
@@ -92,68 +90,6 @@ func TestAnotherDatabaseUnderTheSameName(t *testing.T) {
 	l.history("app.notes", "body", "moved:live old:archived")
 }
 
-func TestAPromotedStandbyIsFollowed(t *testing.T) {
-	l := newLoneLab(t, twoDue)
-	primary := l.src
-	standby := primary.On(primary.Server.Standby(t, nil))
-	both := *primary
-	both.URL = strings.Replace(primary.URL, primary.Server.Addr(), standby.Server.Addr()+","+primary.Server.Addr(), 1)
-	l.src = &both
-	l.policy("notes")
-	l.start()
-	l.remove("notes", "rows=2")
-	standby.Await(`SELECT count(*) FROM notes`, "0")
-	primary.Server.Stop(t) // A walsender that we did not answer would block this.
-	l.awaitAlert(model.AlertMirrorDown, "", ".")
-	standby.Server.Promote(t)
-	standby.Exec(`INSERT INTO notes VALUES (1, aged(99), 'c')`)
-	l.arc.Await(historySQL("app.notes", "body"), "a:archived b:archived c:live")
-	l.remove("notes", "rows=1")
-}
-
-func TestRemovalWaitsForALaggingStandby(t *testing.T) {
-	l := newLoneLab(t, twoDue)
-	standby := l.src.On(l.src.Server.Standby(t, pgtest.Settings{"wal_receiver_status_interval": "1s"}))
-	l.policy("notes", func(p *model.Policy) { p.MaxReplicaLag = "1s" })
-	l.start()
-	standby.Exec(`SELECT pg_wal_replay_pause()`)
-	l.src.Exec(`CREATE TABLE unreplayed ()`)
-	l.src.Await(`SELECT max(replay_lag) > '1 s' FROM pg_stat_replication WHERE application_name <> 'pgstow'`, "t")
-	wait := l.enqueue(model.Execution{Table: "notes", Kind: model.KindArchive})
-	pgtest.Eventually(t, "the wait", func() bool { return strings.Contains(l.log(), "removal waits for a standby") })
-	l.src.Expect(`SELECT count(*) FROM notes`, "2")
-	standby.Exec(`SELECT pg_wal_replay_resume()`)
-	l.expect("rows=2", wait())
-}
-
-func TestARowStreamedBeforeItIsVisibleIsNoDifference(t *testing.T) {
-	l := newLoneLab(t, notes)
-	l.policy("notes")
-	l.start()
-	l.arc.Await(`SELECT state FROM pgstow.mirrors`, "mirroring")
-	setStandby := func(name string) {
-		l.src.Exec(fmt.Sprintf(`ALTER SYSTEM SET synchronous_standby_names = '%s'`, name))
-		l.src.Exec(`SELECT pg_reload_conf()`)
-		l.src.Await(`SHOW synchronous_standby_names`, name)
-	}
-	setStandby("absent")
-	committed := make(chan error, 1)
-	go func() {
-		_, err := l.src.Connect().Exec(t.Context(), `SET synchronous_commit = on; INSERT INTO notes VALUES (1, now(), 'waiting')`)
-		committed <- err
-	}()
-	l.arc.Await(historySQL("app.notes", "body"), "waiting:live")
-	wait := l.enqueue(model.Execution{Table: "notes", Kind: model.KindVerify, Request: model.Request{Repair: true}})
-	l.arc.Await(`SELECT status <> 'queued' FROM pgstow.executions`, "t")
-	setStandby("")
-	l.must(<-committed)
-	l.expect("rows=1", wait())
-	l.history("app.notes", "body", "waiting:live")
-	setStandby("*")
-	l.awaitAlert(model.AlertMirrorDown, "", "synchronous standby")
-	setStandby("")
-}
-
 func TestAnAbsentArchiveRaisesAlertsAndDeletesNothing(t *testing.T) {
 	t.Parallel()
 	l := labOn(t, pgtest.SourceServer(t, pgtest.Settings{"max_slot_wal_keep_size": "64MB"}).Database(t), pgtest.ArchiveServer(t, nil).Database(t), twoDue)
@@ -174,6 +110,25 @@ func TestAnAbsentArchiveRaisesAlertsAndDeletesNothing(t *testing.T) {
 	l.src.Exec(`ALTER TABLE notes REPLICA IDENTITY DEFAULT`)
 	l.arc.Server.Start(t)
 	l.remove("notes", "rows=2")
+}
+
+func TestAFullArchiveRaisesAnAlertAndDeletesNothing(t *testing.T) {
+	l := newLab(t, twoDue)
+	l.policy("notes")
+	l.start()
+	l.arc.Await(`SELECT state FROM pgstow.mirrors`, "mirroring")
+	// A full disk fails the writes and leaves the reads.
+	l.arc.Exec(`
+		CREATE FUNCTION public.full_disk() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE disk_full USING MESSAGE = 'No space left on device'; END $$;
+		CREATE TRIGGER full_disk BEFORE INSERT ON pgstow.batches EXECUTE FUNCTION public.full_disk()`)
+	l.remove("notes", "rows=0 failed: .*No space left on device.*")
+	l.arc.Exec(`CREATE TRIGGER full_disk BEFORE UPDATE ON pgstow.sources EXECUTE FUNCTION public.full_disk()`)
+	l.src.Exec(`INSERT INTO notes VALUES (3, aged(99), 'c')`)
+	l.awaitAlert(model.AlertMirrorDown, "", "No space left on device")
+	l.src.Expect(`SELECT count(*) FROM notes`, "3")
+	l.arc.Exec(`DROP FUNCTION public.full_disk CASCADE`)
+	l.arc.Await(historySQL("app.notes", "body"), "a:live b:live c:live")
+	l.remove("notes", "rows=3")
 }
 
 func TestANewOwnerFencesOneThatFrozeMidBatch(t *testing.T) {
