@@ -19,7 +19,9 @@ import (
 func duckDB(t *testing.T) func(t *testing.T, sql string) string {
 	t.Helper()
 	program := filepath.Join(t.TempDir(), "duckdb")
-	if out, err := exec.CommandContext(t.Context(), "go", "build", "-C", "duckdb", "-o", program).CombinedOutput(); err != nil {
+	build := exec.CommandContext(t.Context(), "go", "build", "-C", "duckdb", "-o", program)
+	build.Env = append(os.Environ(), "CGO_ENABLED=1")
+	if out, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("build DuckDB, which needs a C++ compiler: %v\n%s", err, out)
 	}
 	return func(t *testing.T, sql string) string {
