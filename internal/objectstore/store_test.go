@@ -93,6 +93,34 @@ func TestALargeFileGoesUpInLegalPartsThroughThrottling(t *testing.T) {
 	}
 }
 
+func TestDeletingAFileAbortsItsUnfinishedUpload(t *testing.T) {
+	t.Parallel()
+	server := s3test.Start(t)
+	server.Inject(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		// As after a crash, the upload is neither finished nor aborted.
+		if r.Method == http.MethodDelete || r.URL.Query().Get("partNumber") == "2" {
+			_, _ = io.Copy(io.Discard, r.Body)
+			s3test.Refuse(w, http.StatusForbidden, "AccessDenied")
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
+	store, content := open(t, server.Config), make([]byte, 17<<20)
+	if store.Put(t.Context(), "big", io.NewSectionReader(bytes.NewReader(content), 0, int64(len(content)))) == nil {
+		t.Fatal("an upload succeeds without its second part")
+	}
+	var aborted atomic.Int32
+	server.Inject(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		if r.Method == http.MethodDelete && r.URL.Query().Has("uploadId") {
+			aborted.Add(1)
+		}
+		next.ServeHTTP(w, r)
+	})
+	if err := errors.Join(store.Delete(t.Context(), "big"), store.Delete(t.Context(), "big")); err != nil || aborted.Load() != 1 {
+		t.Errorf("%d uploads were aborted, want 1; %v", aborted.Load(), err)
+	}
+}
+
 func TestListingGoesPastOnePage(t *testing.T) {
 	t.Parallel()
 	server := s3test.Start(t)
