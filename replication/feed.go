@@ -51,6 +51,9 @@ func (f *Feed) Confirm(lsn uint64) { f.confirmed.Store(lsn) }
 // SetHead tells the stream where the source's WAL ends, so that it knows when it is far behind.
 func (f *Feed) SetHead(lsn uint64) { f.head.Store(lsn) }
 
+// FarBehind reports whether a backlog of WAL is known to follow a position.
+func (f *Feed) FarBehind(lsn uint64) bool { return f.head.Load() > lsn+farBehind }
+
 // Next waits for the next batch.
 func (f *Feed) Next(ctx context.Context) (*change.Batch, error) {
 	defer func() { f.lastTaken = time.Now() }()

@@ -69,7 +69,7 @@ func (st *stream) checkSlot(ctx context.Context) (Slot, error) {
 }
 
 func (st *stream) behind() bool {
-	return !st.inTransaction && st.position >= st.walsenderUntil && st.fill.head.Load() > st.position+farBehind
+	return !st.inTransaction && st.position >= st.walsenderUntil && st.fill.FarBehind(st.position)
 }
 
 func (st *stream) options() []string {

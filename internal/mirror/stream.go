@@ -85,21 +85,33 @@ type transaction struct {
 	changed uint64
 }
 
-// sharing is how long the batches of a backlog go on joining one transaction, which spares each a commit's round trip.
-const sharing = 500 * time.Millisecond
+// sharing is how long the batches of a backlog go on joining one transaction, which spares each a commit's round trips.
+const sharing = time.Second
 
 // follower gives the batch that joins the one before in its transaction, or nil if it is time to commit.
-type follower func(last *change.Batch) (*change.Batch, error)
+// Unless it knows at once that none will, it calls send first.
+type follower func(last *change.Batch, send func() error) (*change.Batch, error)
 
 func followers(ctx context.Context, feed *replication.Feed) follower {
-	began := time.Now()
-	return func(last *change.Batch) (*change.Batch, error) {
-		if last.Partial {
-			return feed.Next(ctx)
-		} else if time.Since(began) > sharing {
+	until := time.Now().Add(sharing)
+	return func(last *change.Batch, send func() error) (*change.Batch, error) {
+		if !last.Partial && time.Now().After(until) {
 			return nil, nil
 		}
-		return feed.Waiting(), nil
+		batch := feed.Waiting()
+		if batch == nil && !last.Partial && !feed.FarBehind(last.End) {
+			return nil, nil
+		}
+		if err := send(); err != nil || batch != nil {
+			return batch, err
+		}
+		if last.Partial {
+			return feed.Next(ctx)
+		}
+		patience, cancel := context.WithDeadline(ctx, until)
+		defer cancel()
+		batch, _ = feed.Next(patience) // Without one, what has come so far is committed.
+		return batch, nil
 	}
 }
 
@@ -115,9 +127,7 @@ func (m *Mirror) apply(ctx context.Context, first *change.Batch, next follower) 
 	for batch := first; batch != nil && err == nil; {
 		if err = m.applyBatch(ctx, tx, batch); err == nil {
 			last = batch
-			if batch, err = next(last); batch != nil {
-				err = tx.Send(ctx)
-			}
+			batch, err = next(last, func() error { return tx.Send(ctx) })
 		}
 	}
 	if err == nil {
