@@ -51,9 +51,18 @@ func (s *Source) Stream(ctx context.Context, feed *Feed, binary bool, log *slog.
 			err = st.follow(ctx)
 		}
 		if err != nil {
-			return err
+			return s.explain(err)
 		}
 	}
+}
+
+// explain adds the way out of a change that the source can never send. It stays in the WAL, whatever becomes of its row.
+func (s *Source) explain(err error) error {
+	if code := pg.Code(err); code != pg.InvalidBytes && code != pg.Untranslatable {
+		return err
+	}
+	return fmt.Errorf("a change holds text that has no UTF-8 form, so the source cannot send it: %w. Correct or delete the value, "+
+		"then run SELECT pg_drop_replication_slot('%s') on the source; pgstow makes a new slot and reconciles", err, s.Name)
 }
 
 // checkSlot guards against a server that, asked for a position its slot has passed, silently skips ahead.

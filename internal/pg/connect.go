@@ -134,6 +134,8 @@ func Code(err error) string {
 
 // The SQLSTATEs that pgstow acts on.
 const (
+	InvalidBytes     = "22021"
+	Untranslatable   = "22P05"
 	UniqueViolation  = "23505"
 	LockNotAvailable = "55P03"
 	Deadlock         = "40P01"

@@ -7,6 +7,7 @@ import (
 
 	"github.com/pgstow/pgstow/internal/model"
 	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/worker"
 )
 
 // roundTrip archives the rows of an insert twice, copied and then streamed, and restores them all.
@@ -179,4 +180,30 @@ func TestALatin1Source(t *testing.T) {
 	t.Parallel()
 	l := labOn(t, pgtest.Source(t, "ENCODING 'LATIN1'"), pgtest.Archive(t), `CREATE SEQUENCE ids; CREATE TABLE café (clé text PRIMARY KEY, at timestamptz, j jsonb)`)
 	roundTrip(l, "café", `INSERT INTO café VALUES ('Émile' || nextval('ids'), aged(99), '"é"'), ('zoë' || nextval('ids'), aged(99), NULL)`, 2)
+}
+
+func TestTextThatHasNoUTF8Form(t *testing.T) {
+	for _, encoding := range []string{"SQL_ASCII", "WIN1252"} {
+		t.Run(encoding, func(t *testing.T) {
+			t.Parallel()
+			const stray = `convert_from('\x81', current_setting('server_encoding'))`
+			l := labOn(t, pgtest.Source(t, "ENCODING '"+encoding+"'"), pgtest.Archive(t), notes+`INSERT INTO notes VALUES (1, aged(99), `+stray+`)`)
+			l.policy("notes")
+			once := func() string {
+				done, err := l.worker(1).Once(t.Context(), worker.Jobs(l.spec()))
+				return fmt.Sprint(summary(done...), " ", err)
+			}
+			l.matches(once(), "notes.*0x81")
+			l.src.Exec(`UPDATE notes SET body = 'a'`)
+			l.once("rows=1")
+
+			l.src.Exec(`INSERT INTO notes VALUES (2, aged(99), ` + stray + `)`)
+			l.src.Exec(`UPDATE notes SET body = 'b'`)
+			l.matches(once(), `no UTF-8 form.*0x81.*pg_drop_replication_slot\('`+l.src.Value(`SELECT pubname FROM pg_publication`)+`'\)`)
+			l.src.Expect(`SELECT body FROM notes`, "b")
+			l.loseSlot()
+			l.once("rows=1")
+			l.history("app.notes", "body", "a:archived b:archived")
+		})
+	}
 }
