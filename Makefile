@@ -9,7 +9,7 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 win
 # Tests that build the binary are invisible to Go's test cache, hence -count=1.
 TEST   := go test -count=1 -timeout 15m
 PKGS   ?= ./...
-ENGINE := ./replication/... ./archive/... ./retention/... ./internal/worker/... ./internal/preflight/...
+ENGINE := ./replication/... ./archive/... ./retention/... ./internal/engine/worker/... ./internal/engine/preflight/...
 VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans
 
 .PHONY: help build test test-versions test-matrix test-console test-duckdb test-pooler test-rules test-suppliers lint demo bench chaos chaos-checks model dist clean
@@ -27,7 +27,7 @@ test: ## run the tests, against real PostgreSQL servers (PKGS=./api/... narrows 
 	$(TEST) $(PKGS)
 
 test-versions: ## run the tests that differ most by PostgreSQL version (PGSTOW_TEST_PG chooses it)
-	$(TEST) -run '$(VERSIONED)' ./internal/worker
+	$(TEST) -run '$(VERSIONED)' ./internal/engine/worker
 
 test-matrix: ## run all tests on PostgreSQL 14 to 18, and the engine's on both mixed pairs
 	for version in 14 15 16 17 18; do echo "PostgreSQL $$version"; PGSTOW_TEST_PG=$$version $(TEST) $(PKGS) || exit; done
@@ -42,14 +42,14 @@ test-duckdb: ## read tiered files with DuckDB, and compare with PostgreSQL (need
 	$(TEST) -tags duckdb -run DuckDB ./internal/tier
 
 test-pooler: ## check that a connection pooler is refused (needs pgbouncer)
-	PATH="$$PATH:/usr/sbin" $(TEST) -tags pgbouncer -run Pooler ./internal/preflight
+	PATH="$$PATH:/usr/sbin" $(TEST) -tags pgbouncer -run Pooler ./internal/engine/preflight
 
 test-rules: ## check the Prometheus alert rules (needs promtool)
 	promtool check rules --lint-fatal deploy/prometheus/alerts.yml
 	promtool test rules deploy/prometheus/alerts_test.yml
 
 test-suppliers: ## fetch PostgreSQL in each way, and start it (needs micromamba and apt)
-	$(TEST) -tags suppliers -run EachSupplier ./internal/pgserver
+	$(TEST) -tags suppliers -run EachSupplier ./internal/sandbox/pgserver
 
 lint: $(LINT) ## run golangci-lint, which includes go vet and the formatters' checks
 	$(LINT) run $(PKGS)
@@ -59,17 +59,17 @@ $(LINT):
 	mv $(TOOLS)/golangci-lint $@
 
 bench: build ## compare pgstow with its peers (ARGS=-help lists the options)
-	go run ./bench -pgstow bin/pgstow $(ARGS)
+	go run ./test/bench -pgstow bin/pgstow $(ARGS)
 
 chaos: ## inject faults into a cluster under load, then account for every row
-	go run ./chaos $(ARGS)
+	go run ./test/chaos $(ARGS)
 
 chaos-checks: ## die at each named crash point; show that a broken build is caught
-	go run ./chaos -mode crashpoints
-	go run ./chaos -mode sabotage
+	go run ./test/chaos -mode crashpoints
+	go run ./test/chaos -mode sabotage
 
 model: ## check the protocol's model (needs spin)
-	model/check
+	test/spec/check
 
 dist: $(NFPM) ## fill dist/ with static binaries, deb and rpm (PLATFORMS narrows them)
 	NFPM=$(NFPM) deploy/dist $(VERSION) $(PLATFORMS)

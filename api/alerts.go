@@ -8,8 +8,8 @@ import (
 	"slices"
 
 	"github.com/pgstow/pgstow/api/internal/page"
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/alerts"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/control/alerts"
 )
 
 func (s *Server) alertRoutes() {

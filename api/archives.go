@@ -6,12 +6,12 @@ import (
 	"net/http"
 
 	"github.com/pgstow/pgstow/api/internal/page"
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/columnar"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/objectstore"
-	"github.com/pgstow/pgstow/internal/reading"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/history/query"
 	"github.com/pgstow/pgstow/internal/tier"
+	"github.com/pgstow/pgstow/internal/tier/objectstore"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 func (s *Server) archiveRoutes() {
@@ -65,35 +65,35 @@ func (s *Server) viewArchive(ctx context.Context, c *call, table access.Table) (
 		return view, nil
 	}
 	view.View, view.Key, view.AgeColumn = mirror.View(), append(view.Key, mirror.Shape.Key...), mirror.AgeColumn
-	view.Columns = each(reading.Columns(mirror.Shape), func(c model.Column) archiveColumn { return archiveColumn{c.Name, c.Type, c.Retired} })
+	view.Columns = each(query.Columns(mirror.Shape), func(c model.Column) archiveColumn { return archiveColumn{c.Name, c.Type, c.Retired} })
 	return view, err
 }
 
 // query parses a filter for a table, within row rules.
-func (s *Server) query(ctx context.Context, table access.Table, rules access.Rows, filter string) (reading.Query, error) {
+func (s *Server) query(ctx context.Context, table access.Table, rules access.Rows, filter string) (query.Query, error) {
 	mirror, err := s.mirror(ctx, table)
 	if err != nil {
-		return reading.Query{}, err
+		return query.Query{}, err
 	}
-	q, err := reading.Parse(mirror, rules, filter)
+	q, err := query.Parse(mirror, rules, filter)
 	return q, readProblem(err)
 }
 
 // readProblem words the failures of a read that its caller may know the cause of.
 func readProblem(err error) error {
-	if fault, ok := errors.AsType[*reading.FieldError](err); ok {
+	if fault, ok := errors.AsType[*query.FieldError](err); ok {
 		return invalid(fault.Field, fault.Message)
 	}
-	for _, passing := range []error{reading.ErrTooSlow, reading.ErrChanging, tier.ErrReplaced, objectstore.ErrUnavailable,
+	for _, passing := range []error{query.ErrTooSlow, query.ErrChanging, tier.ErrReplaced, objectstore.ErrUnavailable,
 		objectstore.ErrCredentials, objectstore.ErrNoBucket, objectstore.ErrNotConfigured} {
 		if errors.Is(err, passing) {
 			return unavailable(passing.Error())
 		}
 	}
 	switch {
-	case errors.Is(err, reading.ErrBadRule):
+	case errors.Is(err, query.ErrBadRule):
 		return conflict(err.Error())
-	case errors.Is(err, objectstore.ErrMissing), errors.Is(err, columnar.ErrDamaged):
+	case errors.Is(err, objectstore.ErrMissing), errors.Is(err, parquetfile.ErrDamaged):
 		return refusal(http.StatusBadGateway, "some rows cannot be read, so none are served: "+err.Error()+"; run pgstow verify")
 	}
 	return err

@@ -14,9 +14,9 @@ import (
 
 	"github.com/danielgtaylor/huma/v2"
 
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/columnar"
-	"github.com/pgstow/pgstow/internal/reading"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/history/query"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 const (
@@ -74,10 +74,10 @@ type rowStream struct {
 	server *Server
 	call   *call
 	table  access.Table
-	query  reading.Query
+	query  query.Query
 	// endless is set when the reply runs on from page to page.
 	endless bool
-	page    reading.Page
+	page    query.Page
 	served  int
 	alerted bool
 }
@@ -97,7 +97,7 @@ func (s *Server) readArchive(ctx context.Context, c *call, in *rowsRequest) (*hu
 		return nil, err
 	}
 	if r.endless = media != mediaJSON && r.query.Limit == 0; r.endless {
-		r.query.Limit = reading.MaxLimit
+		r.query.Limit = query.MaxLimit
 	}
 	if err := r.fetch(ctx); err != nil {
 		return nil, err
@@ -158,7 +158,7 @@ func (r *rowStream) send(ctx context.Context, media string) {
 
 // sendJSON leaves errors to the writer, which keeps the first until it is flushed.
 func (r *rowStream) sendJSON(out *bufio.Writer) {
-	object := reading.JSON(r.query.Columns)
+	object := query.JSON(r.query.Columns)
 	_, _ = out.WriteString(`{"items":[`)
 	for i, row := range r.page.Rows {
 		if i > 0 {
@@ -170,11 +170,11 @@ func (r *rowStream) sendJSON(out *bufio.Writer) {
 }
 
 func (r *rowStream) sendLines(ctx context.Context, out io.Writer, media string) (err error) {
-	var write func(columnar.Row) error
+	var write func(parquetfile.Row) error
 	if media == mediaCSV {
-		write, err = reading.CSV(out, r.query.Columns)
+		write, err = query.CSV(out, r.query.Columns)
 	} else {
-		write = reading.NDJSON(out, r.query.Columns)
+		write = query.NDJSON(out, r.query.Columns)
 	}
 	for ; err == nil; err = r.fetch(ctx) {
 		for _, row := range r.page.Rows {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/pgstow/pgstow/api/internal/page"
-	"github.com/pgstow/pgstow/internal/audit"
+	"github.com/pgstow/pgstow/internal/history/audit"
 )
 
 type auditQuery struct {

@@ -6,8 +6,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/pgstow/pgstow/internal/accounts"
-	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/auth/accounts"
+	"github.com/pgstow/pgstow/internal/control/kv"
 )
 
 func (s *Server) authRoutes() {

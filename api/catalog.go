@@ -7,11 +7,11 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/accounts"
-	"github.com/pgstow/pgstow/internal/kv"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/registry"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/auth/accounts"
+	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/control/registry"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 // catalog is one state of the store, with what most requests need of it decoded once.

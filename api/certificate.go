@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pgstow/pgstow/internal/config"
+	"github.com/pgstow/pgstow/internal/control/config"
 )
 
 // certificate follows two files by their content, since a swapped symlink need not change a timestamp.

@@ -11,10 +11,10 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgstow/pgstow/api/internal/page"
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/discover"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/pg/discover"
 )
 
 var discoveryFreshness = freshness{keep: time.Second, wait: 30 * time.Second}

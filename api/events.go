@@ -12,7 +12,7 @@ import (
 
 	"github.com/danielgtaylor/huma/v2"
 
-	"github.com/pgstow/pgstow/internal/audit"
+	"github.com/pgstow/pgstow/internal/history/audit"
 )
 
 const (

@@ -3,7 +3,7 @@ package api
 import (
 	"context"
 
-	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/control/kv"
 )
 
 // Each archive database counts its executions from 1. So that one number names one execution, a

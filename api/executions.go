@@ -8,10 +8,10 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/archives"
-	"github.com/pgstow/pgstow/internal/executions"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/engine/executions"
+	"github.com/pgstow/pgstow/internal/history/pools"
 )
 
 func (s *Server) executionRoutes() {
@@ -32,7 +32,7 @@ type executionPath struct {
 }
 
 // execution reads one execution that the caller manages, by the API's id.
-func (s *Server) execution(ctx context.Context, c *call, id int64) (model.Execution, *archives.DB, error) {
+func (s *Server) execution(ctx context.Context, c *call, id int64) (model.Execution, *pools.DB, error) {
 	shelves, err := s.shelves(ctx, c.catalog, c.catalog.sourcesFor(c.Rights))
 	if err != nil {
 		return model.Execution{}, nil, err

@@ -4,9 +4,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgstow/pgstow/internal/config"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/control/config"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 func TestRowRulesBindRestoresAndCounts(t *testing.T) {

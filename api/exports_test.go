@@ -8,10 +8,10 @@ import (
 
 	"github.com/parquet-go/parquet-go"
 
-	"github.com/pgstow/pgstow/internal/config"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/control/config"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/tier/tiertest"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 // exported starts an export, and returns its path and its record once it has finished.

@@ -10,14 +10,14 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/pgstow/pgstow/internal/accounts"
-	"github.com/pgstow/pgstow/internal/alerts"
-	"github.com/pgstow/pgstow/internal/config"
-	"github.com/pgstow/pgstow/internal/kv"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/pgtest"
-	"github.com/pgstow/pgstow/internal/registry"
+	"github.com/pgstow/pgstow/internal/auth/accounts"
+	"github.com/pgstow/pgstow/internal/control/alerts"
+	"github.com/pgstow/pgstow/internal/control/config"
+	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/control/registry"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/raftstore"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 const password = "correct horse battery"

@@ -10,10 +10,10 @@ import (
 
 	"github.com/go-chi/httprate"
 
-	"github.com/pgstow/pgstow/internal/alerts"
-	"github.com/pgstow/pgstow/internal/config"
-	"github.com/pgstow/pgstow/internal/lockout"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/auth/accounts"
+	"github.com/pgstow/pgstow/internal/control/alerts"
+	"github.com/pgstow/pgstow/internal/control/config"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 // The kinds of alert that the API raises.
@@ -36,7 +36,7 @@ const (
 type limits struct {
 	alerts                    *alerts.Hub
 	users, addresses, signups *httprate.RateLimiter
-	logins, sprays, denials   *lockout.Counter
+	logins, sprays, denials   *accounts.Lockout
 	// familiar holds the pairs of account and address that have logged in, which a spray does not lock.
 	familiar sync.Map
 	turns    [64]sync.Mutex
@@ -54,9 +54,9 @@ func newLimits(c config.RateLimit, hub *alerts.Hub) *limits {
 		users:     httprate.NewRateLimiter(c.PerUser, time.Minute),
 		addresses: httprate.NewRateLimiter(c.PerAddress, time.Minute, quiet),
 		signups:   httprate.NewRateLimiter(signupsAnHour, time.Hour, quiet),
-		logins:    lockout.New(c.FailedLogins, period),
-		sprays:    lockout.New(c.FailedLogins*sprayFactor, period),
-		denials:   lockout.New(c.Denials, period),
+		logins:    accounts.NewLockout(c.FailedLogins, period),
+		sprays:    accounts.NewLockout(c.FailedLogins*sprayFactor, period),
+		denials:   accounts.NewLockout(c.Denials, period),
 	}
 }
 

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/accounts"
-	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/auth/accounts"
+	"github.com/pgstow/pgstow/internal/control/kv"
 )
 
 const longestWait = 5 * time.Minute

@@ -14,7 +14,7 @@ import (
 	"github.com/coreos/go-oidc/v3/oidc/oidctest"
 	"github.com/golang-jwt/jwt/v5"
 
-	"github.com/pgstow/pgstow/internal/config"
+	"github.com/pgstow/pgstow/internal/control/config"
 )
 
 func TestTokensOfAnIdentityProvider(t *testing.T) {

@@ -10,11 +10,11 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/kv"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/registry"
-	"github.com/pgstow/pgstow/internal/worker"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/control/registry"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/engine/worker"
 )
 
 func (s *Server) createPolicy(ctx context.Context, c *call, in *body[policyKeys]) (*created[policyView], error) {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/danielgtaylor/huma/v2"
 
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 // policyKeys is some or all of a policy's keys. It keeps apart a key left out and one set to null,
@@ -58,6 +58,9 @@ func (k policyKeys) over(source string, base model.Policy) (model.Policy, error)
 	view.Table = base.Name().String()
 	if view.Children.IsZero() {
 		view.Children = model.Children{}
+	}
+	if view.Unlink.IsZero() {
+		view.Unlink = model.Unlink{}
 	}
 	err = view.Validate()
 	return view.Policy, err

@@ -6,9 +6,9 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/worker"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/engine/worker"
 )
 
 // preflight checks a source and, unless table is empty, one of its policies. It returns the

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/pgstow/pgstow/api/internal/page"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/worker"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/engine/worker"
 )
 
 type previewRequest struct {

@@ -17,12 +17,12 @@ import (
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/pgstow/pgstow/internal/accounts"
-	"github.com/pgstow/pgstow/internal/archives"
-	"github.com/pgstow/pgstow/internal/kv"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/auth/accounts"
+	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/control/registry"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/history/pools"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/registry"
 )
 
 // problem is an RFC 9457 document.
@@ -127,7 +127,7 @@ func unreachable(err error) bool {
 	_, network := errors.AsType[net.Error](err)
 	class := (pg.Code(err) + "  ")[:2]
 	return connect || network || class == "08" || class == "53" || class == "57" ||
-		errors.Is(err, archives.ErrUnavailable) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, pgconn.ErrConnClosed)
+		errors.Is(err, pools.ErrUnavailable) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, pgconn.ErrConnClosed)
 }
 
 // withoutValues reshapes the errors of huma's own validation, which would echo the body with its passwords.

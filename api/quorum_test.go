@@ -4,11 +4,11 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/pgstow/pgstow/internal/config"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/pgserver"
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/control/config"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/sandbox/pgserver"
 	"github.com/pgstow/pgstow/raftstore"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 func TestWithoutAQuorumOnlyTheArchiveIsServed(t *testing.T) {

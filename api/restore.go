@@ -5,10 +5,10 @@ import (
 	"strings"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/history/query"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/reading"
 	"github.com/pgstow/pgstow/internal/tier"
 )
 
@@ -46,7 +46,7 @@ func (s *Server) restoreOf(ctx context.Context, c *call, table access.Table, in 
 	c.note("rows", in.Filter+in.Where)
 	restore := &model.Restore{Where: in.Where, Into: in.Into, Keep: in.Keep}
 	rules := c.Rights.Rows(table)
-	query, err := s.query(ctx, table, rules, in.Filter)
+	read, err := s.query(ctx, table, rules, in.Filter)
 	if err != nil || strings.TrimSpace(in.Where) != "" {
 		return restore, err
 	}
@@ -54,17 +54,17 @@ func (s *Server) restoreOf(ctx context.Context, c *call, table access.Table, in 
 	if err != nil {
 		return nil, err
 	}
-	wanted, err := reading.Where(query.Table.Shape, in.Filter)
+	wanted, err := query.Where(read.Table.Shape, in.Filter)
 	if err == nil {
-		err = query.Check(ctx, db.Read)
+		err = read.Check(ctx, db.Read)
 	}
 	if err != nil {
 		return nil, readProblem(err)
 	}
-	allowed := rules.Visible(query.Table.Shape, wanted.Args)
+	allowed := rules.Visible(read.Table.Shape, wanted.Args)
 	restore.Where, restore.Args = wanted.SQL+" AND "+allowed.SQL, allowed.Args
 
-	if err := s.alertOnRestore(ctx, c, db.Read, query.Table, restore); err != nil {
+	if err := s.alertOnRestore(ctx, c, db.Read, read.Table, restore); err != nil {
 		return nil, err
 	}
 

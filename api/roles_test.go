@@ -3,8 +3,8 @@ package api
 import (
 	"testing"
 
-	"github.com/pgstow/pgstow/internal/config"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/control/config"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 func TestGrantsAreStoredInFullAndNeverWiden(t *testing.T) {

@@ -16,14 +16,14 @@ import (
 	"github.com/go-chi/chi/v5"
 
 	"github.com/pgstow/pgstow/api/console"
-	"github.com/pgstow/pgstow/internal/accounts"
-	"github.com/pgstow/pgstow/internal/alerts"
-	"github.com/pgstow/pgstow/internal/archives"
-	"github.com/pgstow/pgstow/internal/audit"
-	"github.com/pgstow/pgstow/internal/config"
-	"github.com/pgstow/pgstow/internal/kv"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/samples"
+	"github.com/pgstow/pgstow/internal/auth/accounts"
+	"github.com/pgstow/pgstow/internal/control/alerts"
+	"github.com/pgstow/pgstow/internal/control/config"
+	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/history/audit"
+	"github.com/pgstow/pgstow/internal/history/pools"
+	"github.com/pgstow/pgstow/internal/history/sizes"
 )
 
 // Options are what a Server depends on. Metrics and Observe may be nil.
@@ -57,7 +57,7 @@ type Server struct {
 	proxies     []netip.Prefix
 	limits      *limits
 	provider    *accounts.Provider
-	archives    *archives.Set
+	archives    *pools.Set
 	audit       *audit.Log
 
 	catalog atomic.Pointer[catalog]
@@ -80,7 +80,7 @@ func New(options Options) (*Server, error) {
 		provider: &accounts.Provider{Issuer: settings.OIDC.Issuer, Audience: settings.OIDC.Audience, RolesClaim: settings.OIDC.RolesClaim},
 		founded:  make(chan struct{}), stopping: make(chan struct{}), exportQueued: make(chan struct{}, 1),
 	}
-	s.archives = archives.New(s.archiveURL)
+	s.archives = pools.New(s.archiveURL)
 	s.audit = audit.New(s.archives, s.log)
 	var err error
 	if s.proxies, err = settings.RateLimit.Proxies(); err != nil {
@@ -131,7 +131,7 @@ func (s *Server) background() []func(context.Context) {
 		s.audit.Run,
 		s.makeExports, s.makeExports, // Two, so that a long export does not hold up all others.
 		s.every(time.Hour, "prune logins and tokens", s.prune),
-		s.every(samples.Period, "sample the sizes of tables", s.sample),
+		s.every(sizes.Period, "sample the sizes of tables", s.sample),
 	}
 }
 
@@ -144,5 +144,6 @@ func describe(version string) huma.Config {
 	c.Components.SecuritySchemes = map[string]*huma.SecurityScheme{"bearer": {Type: "http", Scheme: "bearer"}}
 	c.Components.Schemas = huma.NewMapRegistry("#/components/schemas/", schemaName)
 	c.Components.Schemas.RegisterTypeAlias(reflect.TypeFor[model.Children](), reflect.TypeFor[childrenSchema]())
+	c.Components.Schemas.RegisterTypeAlias(reflect.TypeFor[model.Unlink](), reflect.TypeFor[childrenSchema]())
 	return c
 }

@@ -12,10 +12,10 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pgstow/pgstow/api/internal/page"
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/samples"
-	"github.com/pgstow/pgstow/internal/worker"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/engine/worker"
+	"github.com/pgstow/pgstow/internal/history/sizes"
 )
 
 const statusesAtOnce = 8
@@ -109,20 +109,20 @@ type sampleQuery struct {
 	Hours int    `query:"hours" minimum:"1" maximum:"9600" default:"24"`
 }
 
-func (s *Server) listSamples(ctx context.Context, c *call, in *sampleQuery) (*reply[list[samples.Sample]], error) {
+func (s *Server) listSamples(ctx context.Context, c *call, in *sampleQuery) (*reply[list[sizes.Sample]], error) {
 	table, err := s.table(ctx, c, in.Table, access.Read)
 	if err != nil {
 		return nil, err
 	}
 	if c.Rights.Rows(table).Limited() {
-		return item(list[samples.Sample]{Items: []samples.Sample{}}), nil // They count hidden rows too.
+		return item(list[sizes.Sample]{Items: []sizes.Sample{}}), nil // They count hidden rows too.
 	}
 	db, err := s.archives.Of(ctx, table.Source)
 	if err != nil {
 		return nil, err
 	}
-	found, err := samples.List(ctx, db.Read, table.Source, table.Name, time.Duration(in.Hours)*time.Hour)
-	return item(list[samples.Sample]{Items: found}), err
+	found, err := sizes.List(ctx, db.Read, table.Source, table.Name, time.Duration(in.Hours)*time.Hour)
+	return item(list[sizes.Sample]{Items: found}), err
 }
 
 // sample records every source that no other node has recorded in this period.
@@ -135,7 +135,7 @@ func (s *Server) sample(ctx context.Context) error {
 	if _, err := s.shelves(ctx, known, slices.Sorted(maps.Keys(known.sources))); err != nil {
 		return err
 	}
-	at := time.Now().Truncate(samples.Period)
+	at := time.Now().Truncate(sizes.Period)
 	var group errgroup.Group
 	group.SetLimit(statusesAtOnce)
 	for source := range known.sources {
@@ -150,7 +150,7 @@ func (s *Server) sample(ctx context.Context) error {
 }
 
 func (s *Server) sampleSource(ctx context.Context, known *catalog, source string, at time.Time) error {
-	ctx, cancel := context.WithTimeout(ctx, samples.Period)
+	ctx, cancel := context.WithTimeout(ctx, sizes.Period)
 	defer cancel()
 	spec, err := known.spec(source)
 	if err != nil || len(spec.Policies) == 0 {
@@ -160,15 +160,15 @@ func (s *Server) sampleSource(ctx context.Context, known *catalog, source string
 	if err != nil {
 		return err
 	}
-	if taken, err := samples.Taken(ctx, db.Write, source, at); taken || err != nil {
+	if taken, err := sizes.Taken(ctx, db.Write, source, at); taken || err != nil {
 		return err
 	}
 	status := worker.Status(ctx, spec)
 	if status.Error != "" || len(status.Tables) == 0 {
 		return nil // A gap in the chart is truer than a fall to zero.
 	}
-	if err := samples.Store(ctx, db.Write, status, at); err != nil || at.Minute() != 0 {
+	if err := sizes.Store(ctx, db.Write, status, at); err != nil || at.Minute() != 0 {
 		return err
 	}
-	return samples.Thin(ctx, db.Write, source)
+	return sizes.Thin(ctx, db.Write, source)
 }

@@ -12,9 +12,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/registry"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/control/registry"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 var tableFreshness = freshness{keep: 200 * time.Millisecond, wait: 10 * time.Second}

@@ -16,8 +16,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgstow/pgstow/internal/config"
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/control/config"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 // writeCertificate makes a new certificate, and a client that trusts only that one.

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/pgstow/pgstow/api/internal/page"
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/accounts"
-	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/auth/accounts"
+	"github.com/pgstow/pgstow/internal/control/kv"
 )
 
 func (s *Server) userRoutes() {

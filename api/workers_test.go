@@ -5,10 +5,10 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/pgtest"
-	"github.com/pgstow/pgstow/internal/registry"
-	"github.com/pgstow/pgstow/internal/worker"
+	"github.com/pgstow/pgstow/internal/control/registry"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/engine/worker"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 // localControl gives a worker the rig's store. It keeps no witness, since no archive is restored here.
@@ -20,8 +20,8 @@ type localControl struct {
 func (c localControl) Confirm(context.Context) (model.Spec, error) {
 	return registry.Spec(c.store.Local(), c.source)
 }
-func (localControl) Witness() model.Witness                          { return model.Witness{} }
-func (localControl) SetWitness(context.Context, model.Witness) error { return nil }
+func (localControl) ArchivePosition() model.ArchivePosition                          { return model.ArchivePosition{} }
+func (localControl) SetArchivePosition(context.Context, model.ArchivePosition) error { return nil }
 
 // runWorkers keeps a worker for each source that has policies, as the daemon does, but starts no schedule.
 // Call it once the databases are made, so that the workers stop before those are dropped.

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pgstow/pgstow/internal/change"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/pg/change"
 )
 
 const (

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pgstow/pgstow/internal/change"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/pg/change"
 )
 
 // entry is the net effect of a run on one key. Its parts are applied in this order.

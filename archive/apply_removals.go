@@ -5,9 +5,9 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/pgstow/pgstow/internal/change"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/pg/change"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // queueRemovals is the fast path for a run of nothing but pgstow's own deletes by an integer key: one

@@ -9,8 +9,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 
-	"github.com/pgstow/pgstow/internal/change"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/pg/change"
 )
 
 // Defer stores changes for a table that is being copied, compared or migrated. They commit with the

@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // Batch is the rows of one table that a source transaction may delete. Between that commit and the

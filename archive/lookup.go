@@ -7,9 +7,9 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pgstow/pgstow/internal/catalog"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/pg/catalog"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // Lookup reads the digests of the live rows with some keys, computed from what is stored now.

@@ -6,9 +6,9 @@ import (
 	"io"
 	"slices"
 
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // Scope says which live rows the staged rows speak for, so that their absence means they are gone.

@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/rowset"
-	"github.com/pgstow/pgstow/internal/shapes"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
+	"github.com/pgstow/pgstow/internal/pg/schemadiff"
 )
 
 // migration brings a table's storage to a new shape. No value that it holds is changed or lost.
@@ -54,7 +54,7 @@ func (m *migration) matchColumns(ctx context.Context, now model.Shape) error {
 		columns[i].Retired = true
 	}
 	for _, c := range now.Columns {
-		old, found := shapes.Predecessor(m.before.Shape, now, c)
+		old, found := schemadiff.Predecessor(m.before.Shape, now, c)
 		if found && old.OID != c.OID {
 			var err error
 			if found, err = m.retype(ctx, old, &c); err != nil {
@@ -89,7 +89,7 @@ func (m *migration) retype(ctx context.Context, old model.Column, next *model.Co
 		err := m.QueryRow(ctx, fmt.Sprintf(`
 			SELECT EXISTS (SELECT FROM (SELECT %[1]s FROM %[2]s UNION ALL SELECT %[1]s FROM %[3]s) AS v WHERE concat(%[1]s) <> concat(%[4]s))
 			    OR $2 AND EXISTS (SELECT FROM pgstow.tier_files WHERE table_id = $1)`,
-			pg.Ident(old.Name), m.t.Live(), m.t.Cold(), converted(old, next.Type)), m.t.ID, !shapes.Widens(old.OID, next.OID)).Scan(&differs)
+			pg.Ident(old.Name), m.t.Live(), m.t.Cold(), converted(old, next.Type)), m.t.ID, !schemadiff.Widens(old.OID, next.OID)).Scan(&differs)
 		if err == nil && differs {
 			return errDeclined
 		}

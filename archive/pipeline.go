@@ -9,9 +9,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
 
-	"github.com/pgstow/pgstow/internal/change"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/pg/change"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // pipeline sends many statements in one round trip, since the archive may be far away.

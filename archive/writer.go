@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pgstow/pgstow/internal/core/retry"
 	"github.com/pgstow/pgstow/internal/pg"
 )
 
@@ -61,7 +62,7 @@ func Claim(ctx context.Context, pool *pgxpool.Pool, source string, owner Owner) 
 		// The sessions of a process that has just ended take a moment to go.
 		if err = w.claim(ctx, owner); err == nil {
 			return w, nil
-		} else if !errors.Is(err, ErrRunning) && !pg.Contended(err) || attempt == 20 || pg.Sleep(ctx, 50*time.Millisecond) != nil {
+		} else if !errors.Is(err, ErrRunning) && !pg.Contended(err) || attempt == 20 || retry.Sleep(ctx, 50*time.Millisecond) != nil {
 			pg.Close(conn)
 			return nil, err
 		}

@@ -13,10 +13,10 @@ import (
 	"github.com/goccy/go-yaml"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/pgstow/pgstow/internal/launch"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/pgserver"
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/sandbox/daemonproc"
+	"github.com/pgstow/pgstow/internal/sandbox/pgserver"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 func TestComposeFiles(t *testing.T) {
@@ -92,18 +92,18 @@ func localize(config string, n int, dir, listen string, peers []string) string {
 }
 
 // archiveARow starts that many nodes from one configuration, and has them remove an old order.
-func archiveARow(t *testing.T, config string, nodes int) []*launch.Daemon {
+func archiveARow(t *testing.T, config string, nodes int) []*daemonproc.Daemon {
 	source, archive := pgtest.Source(t), pgtest.Archive(t)
 	source.Exec(`CREATE TABLE orders (id int PRIMARY KEY, created_at timestamptz);
 		INSERT INTO orders VALUES (1, now() - interval '1 year'), (2, now())`)
-	peers, daemons := make([]string, nodes), make([]*launch.Daemon, nodes)
+	peers, daemons := make([]string, nodes), make([]*daemonproc.Daemon, nodes)
 	for n := range peers {
 		peers[n] = freeAddress(t)
 	}
 	var starting errgroup.Group
 	for n := range nodes {
 		dir := t.TempDir()
-		options := launch.Options{
+		options := daemonproc.Options{
 			Binary: pgtest.Binary(t), Config: filepath.Join(dir, "pgstow.yaml"), Listen: freeAddress(t), Log: t.Output(), Password: "the same on each node",
 			Env: []string{"SOURCE_URL=" + source.URL, "ARCHIVE_URL=" + archive.URL, "PGSTOW_CLUSTER_SECRET=" + strings.Repeat("secret", 8)},
 		}
@@ -113,7 +113,7 @@ func archiveARow(t *testing.T, config string, nodes int) []*launch.Daemon {
 		}
 		pgtest.Must(t, os.WriteFile(options.Config, []byte(local), 0o600))
 		starting.Go(func() (err error) {
-			if daemons[n], err = launch.Start(t.Context(), options); err == nil {
+			if daemons[n], err = daemonproc.Start(t.Context(), options); err == nil {
 				t.Cleanup(func() { pgtest.Must(t, daemons[n].Stop()) })
 			}
 			return err
@@ -126,7 +126,7 @@ func archiveARow(t *testing.T, config string, nodes int) []*launch.Daemon {
 		return daemons[0].Call(t.Context(), http.MethodGet, "/system/cluster", nil, &cluster) == nil && len(cluster.Nodes) == nodes
 	})
 	archive.Await("SELECT count(*) FROM shop.orders", "2")
-	pgtest.Must(t, daemons[0].Call(t.Context(), http.MethodPatch, "/policies/orders", launch.Object{"paused": false}, nil))
+	pgtest.Must(t, daemons[0].Call(t.Context(), http.MethodPatch, "/policies/orders", daemonproc.Object{"paused": false}, nil))
 	_, err := daemons[nodes-1].Execute(t.Context(), "orders", model.KindArchive)
 	pgtest.Must(t, err)
 	archive.Await("SELECT id, _stow_state FROM shop.orders ORDER BY id", "1|archived\n2|live")

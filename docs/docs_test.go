@@ -12,10 +12,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgstow/pgstow/internal/config"
-	"github.com/pgstow/pgstow/internal/launch"
-	"github.com/pgstow/pgstow/internal/pgserver"
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/control/config"
+	"github.com/pgstow/pgstow/internal/sandbox/daemonproc"
+	"github.com/pgstow/pgstow/internal/sandbox/pgserver"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 var (
@@ -176,7 +176,7 @@ func TestSetUpPagesLeadToArchivedRows(t *testing.T) {
 	r.follow("getting-started.md")
 	r.expect("SELECT count(*), (SELECT count(*) FROM order_items) FROM orders", "4|4")
 
-	daemon, err := launch.Start(t.Context(), launch.Options{
+	daemon, err := daemonproc.Start(t.Context(), daemonproc.Options{
 		Binary: pgtest.Binary(t), Config: filepath.Join(r.dir, "pgstow.yaml"), Listen: r.listen, Log: t.Output(), Env: r.env,
 	})
 	pgtest.Must(t, err)

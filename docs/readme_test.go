@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pgstow/pgstow/internal/launch"
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/sandbox/daemonproc"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 // TestTheREADMELeadsToArchivedRows takes its configuration and the commands after it. Its first
@@ -38,7 +38,7 @@ func TestTheREADMELeadsToArchivedRows(t *testing.T) {
 	daemon.Cancel = func() error { return daemon.Process.Signal(syscall.SIGTERM) }
 	pgtest.Must(t, daemon.Start())
 	t.Cleanup(func() { _ = daemon.Wait() }) // It reports the test's own cancellation.
-	admin := &launch.Client{URL: "http://" + r.listen}
+	admin := &daemonproc.Client{URL: "http://" + r.listen}
 	pgtest.Eventually(t, "the daemon is ready", func() bool { return admin.Call(t.Context(), http.MethodGet, "/ready", nil, nil) == nil })
 	password := pgtest.ReadFile(t, filepath.Join(r.dir, "pgstow-data", "admin-password"))
 	pgtest.Must(t, admin.Login(t.Context(), "admin", strings.TrimSpace(password)))
@@ -55,7 +55,7 @@ func TestTheREADMELeadsToArchivedRows(t *testing.T) {
 	})
 }
 
-func fetch(t *testing.T, client *launch.Client, path string) string {
+func fetch(t *testing.T, client *daemonproc.Client, path string) string {
 	t.Helper()
 	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, client.URL+path, nil)
 	pgtest.Must(t, err)

@@ -10,7 +10,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/control/kv"
 )
 
 // Changed is closed by the next change. Take it before reading, so as to miss none.

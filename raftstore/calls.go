@@ -14,8 +14,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/pgstow/pgstow/internal/kv"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 const clusterHeader = "Pgstow-Cluster"

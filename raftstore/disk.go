@@ -18,8 +18,8 @@ import (
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 	"go.etcd.io/bbolt"
 
-	"github.com/pgstow/pgstow/internal/durable"
-	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/core/atomicfile"
 )
 
 // ErrInUse means that another process has the data directory open.
@@ -109,7 +109,7 @@ func (d *disk) loadIdentity() error {
 
 func (d *disk) saveIdentity(self identity) error {
 	data, err := json.Marshal(self)
-	if err = cmp.Or(err, durable.WriteFile(filepath.Join(d.path, identityFile), data)); err == nil {
+	if err = cmp.Or(err, atomicfile.WriteFile(filepath.Join(d.path, identityFile), data)); err == nil {
 		d.self.Store(&self)
 	}
 	return err
@@ -123,7 +123,7 @@ func (d *disk) belong(cluster string, key kv.Key) error {
 			return err
 		}
 	}
-	if err := durable.WriteFile(filepath.Join(d.path, keyFile), []byte(key+"\n")); err != nil {
+	if err := atomicfile.WriteFile(filepath.Join(d.path, keyFile), []byte(key+"\n")); err != nil {
 		return err
 	}
 	return d.saveIdentity(identity{kv.Format, self.Node, cluster, keyCheck(key), key})

@@ -10,7 +10,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/control/kv"
 )
 
 // view is the state machine at one moment. changed is closed when the next view replaces it.

@@ -13,8 +13,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/pgstow/pgstow/internal/durable"
-	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/core/atomicfile"
 )
 
 // Copy is what one node holds.
@@ -84,7 +84,7 @@ func Restore(dir string, state *kv.State) (kept string, err error) {
 	if kept, err = Discard(dir); err != nil {
 		return "", err
 	}
-	return kept, durable.Rename(staging, filepath.Join(dir, folder))
+	return kept, atomicfile.Rename(staging, filepath.Join(dir, folder))
 }
 
 func seed(path string, state *kv.State) (err error) {
@@ -119,7 +119,7 @@ func Discard(dir string) (kept string, err error) {
 		_ = d.logs.Close()
 	}
 	kept = path + time.Now().UTC().Format(".before-20060102-150405.000")
-	return kept, durable.Rename(path, kept)
+	return kept, atomicfile.Rename(path, kept)
 }
 
 // RequestJoin makes the node in dir ask to join, through these addresses and its peers: at once if
@@ -128,5 +128,5 @@ func RequestJoin(dir string, addresses []string) error {
 	if err := os.MkdirAll(filepath.Join(dir, folder), 0o700); err != nil {
 		return fmt.Errorf("data_dir: %w", err)
 	}
-	return durable.WriteFile(filepath.Join(dir, folder, joinFile), []byte(strings.Join(addresses, "\n")))
+	return atomicfile.WriteFile(filepath.Join(dir, folder, joinFile), []byte(strings.Join(addresses, "\n")))
 }

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/control/kv"
 )
 
 const (

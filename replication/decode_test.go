@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgstow/pgstow/internal/change"
+	"github.com/pgstow/pgstow/internal/pg/change"
 )
 
 // transcript is a sink that prints what it gets.

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pgstow/pgstow/internal/change"
+	"github.com/pgstow/pgstow/internal/pg/change"
 )
 
 const (

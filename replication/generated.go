@@ -8,10 +8,10 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgstow/pgstow/internal/change"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/pg/change"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // Generator fills in the generated columns that the stream leaves out. The source evaluates their

@@ -8,12 +8,13 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgstow/pgstow/internal/catalog"
+	"github.com/pgstow/pgstow/internal/core/retry"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/pg/catalog"
 )
 
 func (s *Source) alter(ctx context.Context, statement string) error {
-	return pg.Persist(ctx, 20*time.Second, func() error {
+	return pg.RetryLocks(ctx, 20*time.Second, func() error {
 		_, err := s.Pool.Exec(ctx, statement)
 		return err
 	})
@@ -100,7 +101,7 @@ func (w *Writers) refresh(ctx context.Context) error {
 // Wait returns when they have all ended, or once patience, if not zero, is over.
 func (w *Writers) Wait(ctx context.Context, patience time.Duration) error {
 	for start := time.Now(); len(w.open) > 0 && (patience == 0 || time.Since(start) < patience); {
-		if err := pg.Sleep(ctx, min(10*time.Millisecond+time.Since(start)/4, time.Second)); err != nil {
+		if err := retry.Sleep(ctx, min(10*time.Millisecond+time.Since(start)/4, time.Second)); err != nil {
 			return err
 		}
 		if err := w.refresh(ctx); err != nil {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pgstow/pgstow/internal/core/retry"
 	"github.com/pgstow/pgstow/internal/pg"
 )
 
@@ -47,7 +48,7 @@ func advanceSlot(ctx context.Context, db pg.Querier, slot string, lsn uint64) er
 // trail frees WAL during a long catch-up, by moving the real slot to what the archive has committed.
 // It spends at most a tenth of the time on that.
 func (st *stream) trail(ctx context.Context) error {
-	for told, pause := st.fill.confirmed.Load(), time.Second; pg.Sleep(ctx, pause) == nil; {
+	for told, pause := st.fill.confirmed.Load(), time.Second; retry.Sleep(ctx, pause) == nil; {
 		if now, began := st.fill.confirmed.Load(), time.Now(); now > told {
 			if err := advanceSlot(ctx, st.Pool, st.Name, now); err != nil {
 				return err
@@ -64,7 +65,7 @@ func (st *stream) settleSlot(ctx context.Context) error {
 		return err
 	}
 	for st.fill.confirmed.Load() < st.position {
-		if err := pg.Sleep(ctx, 2*time.Millisecond); err != nil {
+		if err := retry.Sleep(ctx, 2*time.Millisecond); err != nil {
 			return err
 		}
 	}

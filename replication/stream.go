@@ -12,9 +12,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgstow/pgstow/internal/change"
-	"github.com/pgstow/pgstow/internal/crashpoint"
+	"github.com/pgstow/pgstow/internal/core/crashpoint"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/pg/change"
 )
 
 const (

@@ -10,9 +10,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/crashpoint"
+	"github.com/pgstow/pgstow/internal/core/crashpoint"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // errGiveUp rolls a batch back, so that its rows can be tried another way.

@@ -8,9 +8,9 @@ import (
 	"strings"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/catalog"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/pg/catalog"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // removeFamilies is the general path. It reads the rows and their families, proves them against the

@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/pgstow/pgstow/internal/catalog"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/pg/catalog"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // maxFamilyRows bounds the rows of one transaction, children included.

@@ -7,7 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/core/retry"
 	"github.com/pgstow/pgstow/internal/pg"
 )
 
@@ -68,7 +69,7 @@ func (p *Pacer) BatchRows() int {
 // Admit waits until a batch of so many rows may start.
 func (p *Pacer) Admit(ctx context.Context, rows int) error {
 	if rate := p.policy.MaxRowsPerSecond; rate > 0 {
-		if err := pg.Sleep(ctx, time.Until(p.next)); err != nil {
+		if err := retry.Sleep(ctx, time.Until(p.next)); err != nil {
 			return err
 		}
 		p.next = time.Now().Add(time.Duration(rows) * time.Second / time.Duration(rate))
@@ -86,7 +87,7 @@ func (p *Pacer) Admit(ctx context.Context, rows int) error {
 		if err := p.Waiting(ctx); err != nil {
 			return err
 		}
-		if err := pg.Sleep(ctx, lookInterval); err != nil {
+		if err := retry.Sleep(ctx, lookInterval); err != nil {
 			return err
 		}
 	}
@@ -135,6 +136,6 @@ func (p *Pacer) Rest(ctx context.Context, xid uint64, rows int, locked time.Dura
 	}
 	p.mu.Unlock()
 	if busy {
-		_ = pg.Sleep(ctx, min(busyRest*locked, time.Second)) // The batch is over either way.
+		_ = retry.Sleep(ctx, min(busyRest*locked, time.Second)) // The batch is over either way.
 	}
 }

@@ -10,10 +10,10 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/crashpoint"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/crashpoint"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // detachPatience is how long a detach keeps trying while older transactions still use the table.
@@ -162,7 +162,7 @@ func readPartition(ctx context.Context, db pg.Querier, d archive.Detaching) (s p
 
 // detach finishes a detach that has begun, and begins one if start is set. It never blocks the application.
 func detach(ctx context.Context, db pg.Querier, d archive.Detaching, start bool) error {
-	return pg.Persist(ctx, detachPatience, func() error {
+	return pg.RetryLocks(ctx, detachPatience, func() error {
 		s, err := readPartition(ctx, db, d)
 		switch {
 		case err != nil:

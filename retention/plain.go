@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // removePlain is the fast path: one DELETE, whose returned rows are compared with the archive's.

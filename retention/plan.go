@@ -6,10 +6,10 @@ import (
 	"slices"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/catalog"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/shapes"
+	"github.com/pgstow/pgstow/internal/pg/catalog"
+	"github.com/pgstow/pgstow/internal/pg/schemadiff"
 	"github.com/pgstow/pgstow/replication"
 )
 
@@ -69,7 +69,7 @@ func Unmirrored(source *replication.Source, f *catalog.Family, records []archive
 		if i := slices.IndexFunc(records, func(r archive.Table) bool { return r.Shape.OID == member.OID }); i >= 0 {
 			t.ID = records[i].ID
 			for n, c := range t.Shape.Columns {
-				if old, found := shapes.Predecessor(records[i].Shape, member.Shape, c); found {
+				if old, found := schemadiff.Predecessor(records[i].Shape, member.Shape, c); found {
 					t.Shape.Columns[n].Former = append(slices.Clone(old.Former), old.Name)
 				}
 			}

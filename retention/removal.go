@@ -13,9 +13,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/catalog"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/rowset"
+	"github.com/pgstow/pgstow/internal/pg/catalog"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
 // PassRows is how many due keys the source lists at a time.

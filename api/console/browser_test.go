@@ -12,9 +12,9 @@ import (
 	"github.com/chromedp/chromedp"
 	"github.com/chromedp/chromedp/kb"
 
-	"github.com/pgstow/pgstow/internal/demo"
-	"github.com/pgstow/pgstow/internal/launch"
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/sandbox/daemonproc"
+	"github.com/pgstow/pgstow/internal/sandbox/demo"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 const (
@@ -77,7 +77,7 @@ func (s shop) session(t *testing.T) {
 	b.press("New token")
 	b.enter("name", "prometheus"+kb.Enter)
 	b.see("not shown again")
-	must(t, (&launch.Client{URL: s.Daemon.URL, Token: b.eval(`document.querySelector("dialog pre").innerText`)}).Call(t.Context(), http.MethodGet, "/me", nil, nil))
+	must(t, (&daemonproc.Client{URL: s.Daemon.URL, Token: b.eval(`document.querySelector("dialog pre").innerText`)}).Call(t.Context(), http.MethodGet, "/me", nil, nil))
 	b.confirm("Close")
 	b.look("account")
 	b.press("Revoke prometheus")

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/worker"
+	"github.com/pgstow/pgstow/internal/engine/worker"
 )
 
 func acceptCommand() *cobra.Command {

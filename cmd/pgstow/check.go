@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/daemon"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/render"
+	"github.com/pgstow/pgstow/internal/app/cli"
+	"github.com/pgstow/pgstow/internal/app/daemon"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 func checkCommand() *cobra.Command {
@@ -32,13 +32,13 @@ func checkCommand() *cobra.Command {
 }
 
 func printCheck(w io.Writer, result daemon.Checked) {
-	render.Findings(w, result.Findings)
+	cli.Findings(w, result.Findings)
 	if !result.Findings.Failed() {
 		fmt.Fprintln(w, "The preflight passed.")
 	}
 	if len(result.Executions) > 0 {
 		fmt.Fprintln(w, "\nDue now:")
-		render.Executions(w, result.Executions)
+		cli.Executions(w, result.Executions)
 	}
 }
 

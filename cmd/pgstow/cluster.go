@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/config"
-	"github.com/pgstow/pgstow/internal/daemon"
-	"github.com/pgstow/pgstow/internal/render"
+	"github.com/pgstow/pgstow/internal/app/cli"
+	"github.com/pgstow/pgstow/internal/app/daemon"
+	"github.com/pgstow/pgstow/internal/control/config"
 	"github.com/pgstow/pgstow/raftstore"
 )
 
@@ -34,7 +34,7 @@ func clusterStatusCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if err = report(in.Command, cluster, func(w io.Writer) { render.Cluster(w, cluster) }); cluster.Leader == "" {
+			if err = report(in.Command, cluster, func(w io.Writer) { cli.Cluster(w, cluster) }); cluster.Leader == "" {
 				return errors.New("the cluster has no leader")
 			}
 			return err

@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/daemon"
-	"github.com/pgstow/pgstow/internal/durable"
-	"github.com/pgstow/pgstow/internal/kv"
+	"github.com/pgstow/pgstow/internal/app/daemon"
+	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/core/atomicfile"
 	"github.com/pgstow/pgstow/raftstore"
 )
 
@@ -33,7 +33,7 @@ func backupCommand() *cobra.Command {
 			if err := raftstore.WriteBackup(&backup, view.State); err != nil {
 				return err
 			}
-			if err := cmp.Or(durable.WriteFile(path, backup.Bytes()), durable.WriteFile(path+".key", []byte(view.State.Key()+"\n"))); err != nil {
+			if err := cmp.Or(atomicfile.WriteFile(path, backup.Bytes()), atomicfile.WriteFile(path+".key", []byte(view.State.Key()+"\n"))); err != nil {
 				return err
 			}
 			return say(in.Command, "Wrote %s and %[1]s.key. A restore needs both; keep them apart, since together they reveal the sources' passwords.", path)

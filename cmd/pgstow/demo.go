@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/demo"
+	"github.com/pgstow/pgstow/internal/sandbox/demo"
 )
 
 func demoCommand() *cobra.Command {

@@ -15,8 +15,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pgstow/pgstow/internal/pgserver"
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/sandbox/pgserver"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 const (

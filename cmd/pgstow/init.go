@@ -9,12 +9,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/daemon"
-	"github.com/pgstow/pgstow/internal/discover"
-	"github.com/pgstow/pgstow/internal/durable"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/app/cli"
+	"github.com/pgstow/pgstow/internal/app/daemon"
+	"github.com/pgstow/pgstow/internal/core/atomicfile"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/starter"
+	"github.com/pgstow/pgstow/internal/pg/discover"
 )
 
 func initCommand() *cobra.Command {
@@ -23,7 +23,7 @@ func initCommand() *cobra.Command {
 		Short: "Write a commented configuration, with the largest tables as disabled suggestions",
 		Args:  cobra.NoArgs,
 	}
-	var file starter.File
+	var file cli.StarterFile
 	cmd.Flags().StringVar(&file.Source, "source", "", "the `URL` of the application's database")
 	cmd.Flags().StringVar(&file.Archive, "archive", "", "the `URL` of the database that keeps its history")
 	cmd.Flags().StringVar(&file.Name, "name", "", "the source's `name` (default: that of its database)")
@@ -40,7 +40,7 @@ func initCommand() *cobra.Command {
 			return fmt.Errorf("read the source: %w", err)
 		}
 		text, err := file.Text()
-		if err = cmp.Or(err, durable.WriteFile(path, []byte(text))); err != nil {
+		if err = cmp.Or(err, atomicfile.WriteFile(path, []byte(text))); err != nil {
 			return err
 		}
 		return say(cmd, "Wrote %s. Enable a policy in it, then run `pgstow check`.", path)
@@ -48,7 +48,7 @@ func initCommand() *cobra.Command {
 	return cmd
 }
 
-func checkInit(file starter.File) error {
+func checkInit(file cli.StarterFile) error {
 	if file.Source == "" || file.Archive == "" {
 		return errors.New("name both databases: pgstow init --source URL --archive URL")
 	}
@@ -61,13 +61,13 @@ func checkInit(file starter.File) error {
 	return model.CheckSourceName(cmp.Or(file.Name, "app"))
 }
 
-func survey(ctx context.Context, file *starter.File) error {
+func survey(ctx context.Context, file *cli.StarterFile) error {
 	conn, err := pg.Connect(ctx, file.Source, pg.Settings{"lock_timeout": "2s", "statement_timeout": "60s"})
 	if err != nil {
 		return err
 	}
 	defer pg.Close(conn)
-	file.Name = cmp.Or(file.Name, starter.SourceName(cmp.Or(conn.Config().Database, conn.Config().User)))
+	file.Name = cmp.Or(file.Name, cli.SourceName(cmp.Or(conn.Config().Database, conn.Config().User)))
 	file.Tables, err = discover.Tables(ctx, conn)
 	return err
 }

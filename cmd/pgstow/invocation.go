@@ -13,11 +13,10 @@ import (
 	"github.com/mattn/go-isatty"
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/config"
-	"github.com/pgstow/pgstow/internal/daemon"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/progress"
-	"github.com/pgstow/pgstow/internal/render"
+	"github.com/pgstow/pgstow/internal/app/cli"
+	"github.com/pgstow/pgstow/internal/app/daemon"
+	"github.com/pgstow/pgstow/internal/control/config"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 // invocation is a command with its configuration loaded.
@@ -48,10 +47,10 @@ func logging(w io.Writer, settings config.Log) (*slog.Logger, model.Progress) {
 	if settings.Format == "json" {
 		log = slog.New(slog.NewJSONHandler(w, options))
 	} else if file, ok := w.(*os.File); ok && isatty.IsTerminal(file.Fd()) && os.Getenv("TERM") != "dumb" {
-		bars := &progress.Bars{Terminal: file}
+		bars := &cli.Bars{Terminal: file}
 		return slog.New(slog.NewTextHandler(bars, options)), bars
 	}
-	return log, progress.Lines{Log: log, Every: 5 * time.Second}
+	return log, cli.Lines{Log: log, Every: 5 * time.Second}
 }
 
 // report prints a result as JSON if that was asked for, and else as text.
@@ -78,7 +77,7 @@ func reportExecutions(cmd *cobra.Command, done []model.Execution, failure error)
 		return failure
 	}
 	result := map[string][]model.Execution{"executions": append([]model.Execution{}, done...)}
-	err := report(cmd, result, func(w io.Writer) { render.Executions(w, done) })
+	err := report(cmd, result, func(w io.Writer) { cli.Executions(w, done) })
 	for _, e := range done {
 		if e.Status == model.Failed || e.Status == model.Cancelled {
 			err = cmp.Or(err, fmt.Errorf("%s of %s.%s %s: %s", e.Kind, e.Source, e.Table, e.Status, e.Error))

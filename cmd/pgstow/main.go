@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/daemon"
+	"github.com/pgstow/pgstow/internal/app/daemon"
 )
 
 // The exit codes other than success.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/accounts"
+	"github.com/pgstow/pgstow/internal/auth/accounts"
 )
 
 func resetAdminCommand() *cobra.Command {

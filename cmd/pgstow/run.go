@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/config"
+	"github.com/pgstow/pgstow/internal/control/config"
 )
 
 func runCommand() *cobra.Command {

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 func TestCommandsWorkBesideTheDaemon(t *testing.T) {

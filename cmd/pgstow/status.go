@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/daemon"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/render"
+	"github.com/pgstow/pgstow/internal/app/cli"
+	"github.com/pgstow/pgstow/internal/app/daemon"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 func statusCommand() *cobra.Command {
@@ -26,7 +26,7 @@ func statusCommand() *cobra.Command {
 			return err
 		}
 		all := daemon.Status(ctx, view.Specs)
-		err = report(cmd, map[string][]model.SourceStatus{"sources": all}, func(w io.Writer) { render.Status(w, all) })
+		err = report(cmd, map[string][]model.SourceStatus{"sources": all}, func(w io.Writer) { cli.Status(w, all) })
 		for _, status := range all {
 			if status.Error != "" {
 				err = errors.Join(err, fmt.Errorf("source %s: %s", status.Source, status.Error))

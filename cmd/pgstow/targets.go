@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pgstow/pgstow/internal/daemon"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/app/daemon"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 // sources reads the store, narrowed to one source if a name is given.

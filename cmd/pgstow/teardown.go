@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/daemon"
-	"github.com/pgstow/pgstow/internal/worker"
+	"github.com/pgstow/pgstow/internal/app/daemon"
+	"github.com/pgstow/pgstow/internal/engine/worker"
 )
 
 func teardownCommand() *cobra.Command {

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgstow/pgstow/internal/daemon"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/app/daemon"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 func verifyCommand() *cobra.Command {

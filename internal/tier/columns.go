@@ -18,9 +18,9 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/columnar"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 // The archive's own columns. Their IDs are part of the files' format, and no source column has one below zero.
@@ -39,10 +39,10 @@ func storedColumns(t archive.Table) []model.Column {
 	return append([]model.Column{State, ArchivedAt, RowID, commitLSN}, t.Shape.Columns...)
 }
 
-func describe(t archive.Table) columnar.Description {
-	d := columnar.Description{Source: t.Source, Table: t.Name.String(), Key: t.Shape.Key, AgeColumn: t.AgeColumn}
+func describe(t archive.Table) parquetfile.Description {
+	d := parquetfile.Description{Source: t.Source, Table: t.Name.String(), Key: t.Shape.Key, AgeColumn: t.AgeColumn}
 	for i, c := range storedColumns(t) {
-		column := columnar.ColumnOf(c)
+		column := parquetfile.ColumnOf(c)
 		column.Bounded = i < boundedColumns || c.Name == t.AgeColumn || slices.Contains(t.Shape.Key, c.Name)
 		d.Columns = append(d.Columns, column)
 	}
@@ -77,7 +77,7 @@ func Args(texts []string) []any {
 }
 
 // EachRow runs a statement and visits its rows as text. A row is valid only during its visit.
-func EachRow(ctx context.Context, db pg.Querier, sql string, args []any, visit func(columnar.Row) error) error {
+func EachRow(ctx context.Context, db pg.Querier, sql string, args []any, visit func(parquetfile.Row) error) error {
 	rows, _ := db.Query(ctx, sql, append([]any{pgx.QueryResultFormats{pgx.TextFormatCode}}, args...)...)
 	defer rows.Close()
 	for rows.Next() {

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgstow/pgstow/internal/objectstore/s3test"
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/tier/objectstore/s3test"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 // install is the built program with a source named shop, whose orders have items, which have notes.

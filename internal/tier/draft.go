@@ -13,9 +13,9 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgstow/pgstow/internal/columnar"
-	"github.com/pgstow/pgstow/internal/crashpoint"
-	"github.com/pgstow/pgstow/internal/objectstore"
+	"github.com/pgstow/pgstow/internal/core/crashpoint"
+	"github.com/pgstow/pgstow/internal/tier/objectstore"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 // digest stands for a collection of rows, in any order.
@@ -30,7 +30,7 @@ type digester struct {
 	spelled []byte
 }
 
-func (d *digester) add(row columnar.Row) error {
+func (d *digester) add(row parquetfile.Row) error {
 	d.spelled = d.spelled[:0]
 	for _, value := range row {
 		length := uint64(len(value)) + 1
@@ -50,19 +50,19 @@ func (d *digester) add(row columnar.Row) error {
 // draft is a file on its way to the store. It is written to local disk first, so that the statement
 // that feeds it never waits for the store.
 type draft struct {
-	*columnar.Writer
+	*parquetfile.Writer
 	spool *os.File
 	// carried stands for the rows taken over from the file that this one replaces.
 	carried digester
 }
 
-func newDraft(d columnar.Description) (*draft, error) {
+func newDraft(d parquetfile.Description) (*draft, error) {
 	spool, err := os.CreateTemp("", "pgstow-tier-")
 	if err != nil {
 		return nil, fmt.Errorf("tiering needs a temporary folder that it can write (set TMPDIR): %w", err)
 	}
 	_ = os.Remove(spool.Name()) // Where the system allows this, not even a crash leaves the file behind.
-	return &draft{Writer: columnar.NewWriter(spool, d), spool: spool}, nil
+	return &draft{Writer: parquetfile.NewWriter(spool, d), spool: spool}, nil
 }
 
 func (d *draft) discard() {
@@ -77,7 +77,7 @@ func (d *draft) carry(old *Reader, except map[int][]int32) error {
 			return err
 		}
 		skip := except[group]
-		err := old.Each(func(place int, row columnar.Row) error {
+		err := old.Each(func(place int, row parquetfile.Row) error {
 			if len(skip) > 0 && int(skip[0]) == place {
 				skip = skip[1:]
 				return nil
@@ -128,7 +128,7 @@ func readBack(ctx context.Context, store objectstore.Store, entry file) (digest,
 	var d digester
 	for group := 0; group < len(entry.Groups) && err == nil; group++ {
 		if err = r.Load(group); err == nil {
-			err = r.Each(func(_ int, row columnar.Row) error { return d.add(row) })
+			err = r.Each(func(_ int, row parquetfile.Row) error { return d.add(row) })
 		}
 	}
 	return d.digest, err

@@ -12,8 +12,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/columnar"
-	"github.com/pgstow/pgstow/internal/objectstore"
+	"github.com/pgstow/pgstow/internal/tier/objectstore"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 const manifestFormat = 1
@@ -105,7 +105,7 @@ func (k Keeper) publish(ctx context.Context, store objectstore.Store) (paths []s
 		return nil, err
 	}
 	manifest := struct {
-		columnar.Description
+		parquetfile.Description
 		Files []file `json:"files"`
 	}{Description: describe(k.Table)}
 	manifest.Format = manifestFormat

@@ -7,8 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgstow/pgstow/internal/columnar"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 // ErrReplaced means that a file left the manifest after it was listed. The work can simply start again.
@@ -17,7 +17,7 @@ var ErrReplaced = errors.New("a tiered file was replaced while it was read: try 
 // file is an entry of the manifest. A listing leaves its Groups out.
 type file struct {
 	Path string `json:"path"`
-	columnar.Summary
+	parquetfile.Summary
 }
 
 func listFiles(ctx context.Context, db pg.Querier, table int32) ([]file, error) {

@@ -9,9 +9,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/columnar"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 // Match is the tiered rows of a table that meet a condition, which may be any SQL over its columns.
@@ -33,10 +33,10 @@ func (m Match) mentioned() []model.Column {
 // possible reports whether a row within the bounds might meet sql, which is the condition or its
 // opposite. It asks the planner, which plans no scan where it can prove that the two contradict
 // each other. Whatever it cannot prove counts as possible.
-func (m Match) possible(ctx context.Context, bounds columnar.Bounds, sql string) (bool, error) {
+func (m Match) possible(ctx context.Context, bounds parquetfile.Bounds, sql string) (bool, error) {
 	columns, terms := m.mentioned(), []string{"(" + sql + "\n)"}
 	for _, c := range columns {
-		if bound, known := bounds[columnar.BoundKey(c.ID, c.OID)]; known && columnar.Ordered(c.OID) {
+		if bound, known := bounds[parquetfile.BoundKey(c.ID, c.OID)]; known && parquetfile.Ordered(c.OID) {
 			terms = append(terms, within(c, bound))
 		}
 	}
@@ -59,7 +59,7 @@ func (m Match) possible(ctx context.Context, bounds columnar.Bounds, sql string)
 	return len(plans) != 1 || plans[0].Plan.Filter != "false", nil
 }
 
-func within(c model.Column, bound columnar.Bound) string {
+func within(c model.Column, bound parquetfile.Bound) string {
 	name := pg.Ident(c.Name)
 	if bound.Min == nil || bound.Max == nil {
 		return name + " IS NULL"

@@ -6,8 +6,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgstow/pgstow/internal/crashpoint"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/crashpoint"
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 // Purge deletes the tiered rows that meet a condition. A file that keeps some rows is written again.

@@ -8,11 +8,11 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgstow/pgstow/internal/columnar"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/objectstore"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/shapes"
+	"github.com/pgstow/pgstow/internal/pg/schemadiff"
+	"github.com/pgstow/pgstow/internal/tier/objectstore"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 // Database is a pool or a connection, outside any transaction.
@@ -30,7 +30,7 @@ type Files struct {
 
 // Reader reads one file as if it had been written with today's columns.
 type Reader struct {
-	*columnar.Reader
+	*parquetfile.Reader
 	file file
 }
 
@@ -55,8 +55,8 @@ func (f Files) Open(ctx context.Context, path string) (*Reader, error) {
 	})
 }
 
-func open(entry file, fetch columnar.Fetch) (*Reader, error) {
-	r, err := columnar.Open(entry.Summary, fetch)
+func open(entry file, fetch parquetfile.Fetch) (*Reader, error) {
+	r, err := parquetfile.Open(entry.Summary, fetch)
 	if err != nil {
 		return nil, naming(entry.Path, err)
 	}
@@ -65,7 +65,7 @@ func open(entry file, fetch columnar.Fetch) (*Reader, error) {
 
 // naming adds the path to the one kind of error that lacks it.
 func naming(path string, err error) error {
-	if errors.Is(err, columnar.ErrDamaged) {
+	if errors.Is(err, parquetfile.ErrDamaged) {
 		return fmt.Errorf("%s: %w", path, err)
 	}
 	return err
@@ -79,9 +79,11 @@ func (r *Reader) Load(group int) error { return naming(r.file.Path, r.Reader.Loa
 func (r *Reader) Read(columns []model.Column) ([][][]byte, error) {
 	values := make([][][]byte, len(columns))
 	for i, c := range columns {
-		at := slices.IndexFunc(r.Columns, func(stored columnar.Column) bool { return stored.ID == c.ID })
+		at := slices.IndexFunc(r.Columns, func(stored parquetfile.Column) bool { return stored.ID == c.ID })
 		if at < 0 { // Where a view kept it from changing in place, the new column began with the old one's values.
-			at = slices.IndexFunc(r.Columns, func(stored columnar.Column) bool { return stored.ID == c.Replaces && shapes.Widens(stored.OID, c.OID) })
+			at = slices.IndexFunc(r.Columns, func(stored parquetfile.Column) bool {
+				return stored.ID == c.Replaces && schemadiff.Widens(stored.OID, c.OID)
+			})
 		}
 		var err error
 		if at < 0 {

@@ -9,9 +9,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/columnar"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 // The planner reasons about each value of a list up to this length, and about none of a longer one.
@@ -103,7 +103,7 @@ func (r Recall) bring(ctx context.Context, t archive.Table, where model.Conditio
 	k := r.Keeper
 	k.DB, k.Table = r.Conn, t
 	if !r.Copy {
-		return k.Thaw(ctx, where)
+		return k.Untier(ctx, where)
 	}
 	listing, err := List(ctx, r.Conn, t.ID)
 	if err != nil {
@@ -163,7 +163,7 @@ func (r Recall) among(ctx context.Context, columns []model.Column, parent archiv
 		ours, theirs = append(ours, fmt.Sprintf(spelled, pg.Ident(columns[i].Name))), append(theirs, fmt.Sprintf(spelled, pg.Ident(key.Name)))
 	}
 	sql := fmt.Sprintf("(%s) IN (SELECT %s FROM %s)", strings.Join(ours, ", "), strings.Join(theirs, ", "), needed(parent))
-	if !columnar.Ordered(keys[0].OID) {
+	if !parquetfile.Ordered(keys[0].OID) {
 		return model.Condition{SQL: sql}, nil
 	}
 	var values []string

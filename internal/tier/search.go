@@ -7,9 +7,9 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgstow/pgstow/internal/columnar"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 // Search picks from the manifest the files and row groups that may hold wanted rows, in the order
@@ -80,17 +80,17 @@ func (s Search) parts(ctx context.Context, db pg.Querier, from, arg string) ([]P
 	return parts, nil
 }
 
-func boundOf(c model.Column) string { return "(bounds -> '" + columnar.BoundKey(c.ID, c.OID) + "')" }
+func boundOf(c model.Column) string { return "(bounds -> '" + parquetfile.BoundKey(c.ID, c.OID) + "')" }
 
 // possible is SQL that is false where the bounds rule the test out.
 func (t Test) possible(args *[]string) string {
 	cast := "::" + t.Column.Type
-	if columnar.Textual(t.Column.OID) {
+	if parquetfile.Textual(t.Column.OID) {
 		if t.Op != "=" && len(t.Values) > 0 {
 			return "true"
 		}
 		cast += ` COLLATE "C"`
-	} else if !columnar.Ordered(t.Column.OID) {
+	} else if !parquetfile.Ordered(t.Column.OID) {
 		return "true"
 	}
 	bound := boundOf(t.Column)
@@ -112,7 +112,7 @@ func (t Test) possible(args *[]string) string {
 
 // first is SQL for Part.First, and for the ORDER BY item that puts the parts where it is unknown in front.
 func (o Order) first() (first, sorted string) {
-	if !columnar.Ordered(o.Column.OID) {
+	if !parquetfile.Ordered(o.Column.OID) {
 		return "NULL::text", ""
 	}
 	bound := boundOf(o.Column)

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/tier/tiertest"
 )
 
@@ -27,6 +27,6 @@ func TestADayTooLargeForOneFileTakesTwo(t *testing.T) {
 	a.Expect(`SELECT sum(rows), (SELECT count(*) FROM app.events) FROM pgstow.tier_files`, "2000|0")
 	expectTidy(t, a, 2)
 
-	a.Must(a.Thaw(t.Context(), model.Condition{SQL: "true"}))
+	a.Must(a.Untier(t.Context(), model.Condition{SQL: "true"}))
 	a.Expect(digests, want)
 }

@@ -21,26 +21,26 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/access"
-	"github.com/pgstow/pgstow/internal/columnar"
-	"github.com/pgstow/pgstow/internal/model"
-	"github.com/pgstow/pgstow/internal/objectstore"
-	"github.com/pgstow/pgstow/internal/objectstore/s3test"
-	"github.com/pgstow/pgstow/internal/reading"
+	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/history/query"
 	"github.com/pgstow/pgstow/internal/tier"
+	"github.com/pgstow/pgstow/internal/tier/objectstore"
+	"github.com/pgstow/pgstow/internal/tier/objectstore/s3test"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 	"github.com/pgstow/pgstow/internal/tier/tiertest"
 )
 
 var day = tiertest.Day
 
 // read gives a table's history from both tiers, a row a line.
-func read(t *testing.T, a *tiertest.Archive, query string) (string, error) {
+func read(t *testing.T, a *tiertest.Archive, text string) (string, error) {
 	t.Helper()
-	q, err := reading.Parse(a.Table, access.Rows{}, "limit=10000&"+query)
+	q, err := query.Parse(a.Table, access.Rows{}, "limit=10000&"+text)
 	a.Must(err)
 	page, err := q.Page(t.Context(), a.Pool, a.Store)
 	var out bytes.Buffer
-	write := reading.NDJSON(&out, q.Columns)
+	write := query.NDJSON(&out, q.Columns)
 	for _, row := range page.Rows {
 		a.Must(write(row))
 	}
@@ -100,9 +100,9 @@ func TestRowsMoveByDayAndComeBackIdentical(t *testing.T) {
 	}
 	expectTidy(t, a, 3)
 
-	a.Must(a.Thaw(t.Context(), model.Condition{SQL: "events.id = $1 -- a comment", Args: []string{"1"}}))
+	a.Must(a.Untier(t.Context(), model.Condition{SQL: "events.id = $1 -- a comment", Args: []string{"1"}}))
 	a.Expect(`SELECT count(*) FROM app.events`, "7")
-	a.Must(a.Thaw(t.Context(), model.Condition{SQL: "true"}))
+	a.Must(a.Untier(t.Context(), model.Condition{SQL: "true"}))
 	a.Expect(cold, stored)
 	expectTidy(t, a, 0)
 }
@@ -117,7 +117,7 @@ func TestAThousandColumns(t *testing.T) {
 	a.Add(day(1), "SELECT g"+strings.Repeat(", g * 2", 999)+" FROM generate_series(1, 20) g")
 	want := history(t, a, "c998=gt.4")
 	a.Tier(day(2))
-	a.Must(a.Thaw(t.Context(), model.Condition{SQL: "c500 = 10"}))
+	a.Must(a.Untier(t.Context(), model.Condition{SQL: "c500 = 10"}))
 	if got := history(t, a, "c998=gt.4"); got != want || strings.Count(got, "\n") != 18 {
 		t.Errorf("got %.200s", got)
 	}
@@ -142,9 +142,9 @@ func TestFilesOutliveSchemaChanges(t *testing.T) {
 	if got := history(t, a, columns+"&number=gt.0.5"); got != want {
 		t.Errorf("got %s", got)
 	}
-	a.Must(a.Thaw(t.Context(), model.Condition{SQL: "n > 0"}))
+	a.Must(a.Untier(t.Context(), model.Condition{SQL: "n > 0"}))
 	if got := history(t, a, columns); got != want {
-		t.Errorf("after a thaw, got %s", got)
+		t.Errorf("after a untier, got %s", got)
 	}
 }
 
@@ -221,9 +221,9 @@ func TestACrashAtAnyStepNeitherLosesNorDoublesARow(t *testing.T) {
 	a := tiertest.New(t, nil, dated)
 	write, crash, id := a.Write, errors.New("crash"), 0
 	for name, step := range map[string]func() error{
-		"move":  func() error { return a.Move(t.Context(), day(9)) },
-		"thaw":  func() error { return a.Thaw(t.Context(), model.Condition{SQL: fmt.Sprint("id = ", id-2)}) },
-		"purge": func() error { return a.Purge(t.Context(), model.Condition{SQL: "id < 0"}) },
+		"move":   func() error { return a.Move(t.Context(), day(9)) },
+		"untier": func() error { return a.Untier(t.Context(), model.Condition{SQL: fmt.Sprint("id = ", id-2)}) },
+		"purge":  func() error { return a.Purge(t.Context(), model.Condition{SQL: "id < 0"}) },
 	} {
 		for point, crashed := 0, true; crashed; point++ {
 			a.Add(day(1), `VALUES (-1, NULL::date), (`+fmt.Sprint(id)+`, NULL)`)
@@ -297,7 +297,7 @@ func TestAReadStartsAgainWhenItsFileIsReplaced(t *testing.T) {
 	var replaced atomic.Bool
 	server.Inject(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		if !replaced.Swap(true) {
-			if err := a.Thaw(t.Context(), model.Condition{SQL: "id = 3"}); err != nil {
+			if err := a.Untier(t.Context(), model.Condition{SQL: "id = 3"}); err != nil {
 				t.Error(err)
 			}
 		}
@@ -321,7 +321,7 @@ func TestAMissingOrDamagedFileIsLoud(t *testing.T) {
 	flipped := bytes.Clone(sound)
 	flipped[30] ^= 1
 	for _, content := range [][]byte{flipped, sound[:len(sound)-1], {}, append(bytes.Clone(sound), 0), nil} {
-		want := columnar.ErrDamaged
+		want := parquetfile.ErrDamaged
 		if a.Must(os.WriteFile(path, content, 0o600)); content == nil {
 			a.Must(os.Remove(path))
 			want = objectstore.ErrMissing
@@ -357,7 +357,7 @@ func TestTheStoreDescribesItself(t *testing.T) {
 	text, err := os.ReadFile(manifests[0])
 	a.Must(err)
 	var manifest struct {
-		columnar.Description
+		parquetfile.Description
 		Files []struct {
 			Path, SHA256 string
 			Rows         int

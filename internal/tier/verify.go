@@ -11,8 +11,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgstow/pgstow/internal/columnar"
-	"github.com/pgstow/pgstow/internal/objectstore"
+	"github.com/pgstow/pgstow/internal/tier/objectstore"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 const maxNotes = 20
@@ -49,7 +49,7 @@ func (k Keeper) Verify(ctx context.Context) (Report, error) {
 		switch {
 		case err == nil:
 			report.Sound += f.Rows
-		case errors.Is(err, objectstore.ErrMissing), errors.Is(err, columnar.ErrDamaged):
+		case errors.Is(err, objectstore.ErrMissing), errors.Is(err, parquetfile.ErrDamaged):
 			report.Lost += f.Rows
 			report.note("%v; put back a copy with SHA-256 %s", err, f.SHA256)
 		default:

@@ -11,11 +11,11 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgstow/pgstow/archive"
-	"github.com/pgstow/pgstow/internal/catalog"
-	"github.com/pgstow/pgstow/internal/model"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/pgtest"
+	"github.com/pgstow/pgstow/internal/pg/catalog"
 	"github.com/pgstow/pgstow/internal/tier"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 // Archive is an archive database with the storage of one table, app.events. An empty table events in

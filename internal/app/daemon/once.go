@@ -1,0 +1,108 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/control/registry"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/engine/worker"
+	"github.com/pgstow/pgstow/raftstore"
+)
+
+// Once mirrors, catches up, removes and purges every source. One that fails does not stop the others.
+func (e Env) Once(ctx context.Context) (done []model.Execution, err error) {
+	if e.Config.Cluster != nil {
+		return nil, Refuse("a node of a cluster cannot run `once`: start it with `pgstow run`, and start executions with POST /api/v1/executions")
+	}
+	err = e.alone(ctx, func(store *raftstore.Store, unreachable map[string]error) error {
+		specs, err := registry.Specs(store.Local())
+		done = overSources(specs, unreachable, &err, func(spec model.Spec) ([]model.Execution, error) {
+			if wanted, err := needsWorker(ctx, store.Local(), spec); !wanted {
+				return nil, err
+			}
+			return e.work(ctx, store, spec, worker.Jobs(spec))
+		})
+		return err
+	})
+	return done, err
+}
+
+// DryRun counts what Once would do, and changes neither the store nor any database.
+func (e Env) DryRun(ctx context.Context) ([]model.Execution, error) {
+	view, err := e.Inspect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if view.Running {
+		return nil, Refuse("pgstow is already running on %s: use `pgstow check`, which counts what is due too", e.Config.DataDir)
+	}
+	unreachable, err := e.preflight(ctx, view.State, view.Specs)
+	if err != nil {
+		return nil, err
+	}
+	done := overSources(view.Specs, unreachable, &err, func(spec model.Spec) ([]model.Execution, error) {
+		return worker.DryRun(ctx, spec, worker.Jobs(spec))
+	})
+	return done, err
+}
+
+// overSources runs one source after another, so that memory stays that of one, and adds to failures.
+func overSources(specs []model.Spec, unreachable map[string]error, failures *error, run func(model.Spec) ([]model.Execution, error)) []model.Execution {
+	errs := maps.Clone(unreachable)
+	done := []model.Execution{}
+	for _, spec := range specs {
+		if name := spec.Source.Name; errs[name] == nil && *failures == nil {
+			var executions []model.Execution
+			executions, errs[name] = run(spec)
+			done = append(done, executions...)
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(errs)) {
+		if errs[name] != nil {
+			*failures = errors.Join(*failures, fmt.Errorf("source %s: %w", name, errs[name]))
+		}
+	}
+	return done
+}
+
+// needsWorker keeps a retired source's slot moving for as long as it exists, and never makes it anew.
+func needsWorker(ctx context.Context, state *kv.State, spec model.Spec) (bool, error) {
+	if !registry.Retired(state, spec) {
+		return true, nil
+	}
+	return worker.HasSlot(ctx, spec)
+}
+
+// alone holds the store of a cluster of one, fed from the file, while use runs.
+func (e Env) alone(ctx context.Context, use func(store *raftstore.Store, unreachable map[string]error) error) (err error) {
+	store, err := e.open(nil)
+	if err != nil {
+		return err
+	}
+	defer func() { err = cmp.Or(err, store.Close()) }()
+	defer e.serveSocket(store, false)()
+	unreachable, err := e.feed(ctx, store)
+	if err != nil {
+		return err
+	}
+	return use(store, unreachable)
+}
+
+// work takes a source under a new epoch, and runs jobs on it.
+func (e Env) work(ctx context.Context, store *raftstore.Store, spec model.Spec, jobs []model.Execution) ([]model.Execution, error) {
+	t := tenure{store: store, source: spec.Source.Name, doubt: func() error { return nil }}
+	err := store.Update(ctx, func(tx *kv.Tx) error {
+		t.owner = registry.Claim(tx, t.source, store.ID())
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return worker.New(e.workerOptions(spec, t, store.ClusterID(), t.owner.Epoch)).Once(ctx, jobs)
+}

@@ -1,0 +1,153 @@
+package mirror
+
+import (
+	"context"
+	"io"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pgstow/pgstow/archive"
+	"github.com/pgstow/pgstow/internal/core/crashpoint"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/pg/catalog"
+	"github.com/pgstow/pgstow/internal/pg/schemadiff"
+	"github.com/pgstow/pgstow/replication"
+)
+
+const (
+	// A chunk is about chunkPages of heap, so that no snapshot lasts and a crash costs little.
+	chunkPages = 8192
+	chunkRows  = 200_000
+	// copyLanes is how many chunks of a table are under way at a time.
+	copyLanes = 2
+)
+
+const openWriterReason = "a transaction was writing to it when it was published"
+
+// firstCopy does the bulk of a new table's copy. Its chunks are read at different times; replaying the
+// backlog over them gives the table as of the end. What cannot be copied that way is left to a reconcile.
+func (m *Mirror) firstCopy(ctx context.Context, t *table, now *catalog.Table) error {
+	if indexed, err := archive.Indexed(ctx, m.Archive.Pool, t.record()); err != nil || indexed {
+		return err
+	}
+	if t.record().Shape.Membership == 0 {
+		open, err := m.outwaitWriters(ctx, now, time.Second)
+		if err != nil {
+			return err
+		}
+		err = m.update(ctx, t, func(_ *archive.Tx, r *archive.Table) error {
+			if r.Shape.Membership = now.Shape.Membership; open {
+				doubt(r, openWriterReason)
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	shape := t.record().Shape
+	shape.Membership = now.Shape.Membership // A gap in the stream spoils no chunk that a reconcile would not mend.
+	bulk := schemadiff.Same(shape, now.Shape) && !shape.Keyless()
+	if bulk {
+		if err := m.copyChunks(ctx, t, now); err != nil {
+			return err
+		}
+	}
+	err := m.update(ctx, t, func(tx *archive.Tx, r *archive.Table) error {
+		if !bulk {
+			doubt(r, "it is copied under one snapshot")
+		}
+		return tx.IndexLive(ctx, *r)
+	})
+	crashpoint.Hit("copy.indexed")
+	return err
+}
+
+// outwaitWriters waits for the transactions that are writing to a table, and reports whether patience ran out.
+func (m *Mirror) outwaitWriters(ctx context.Context, now *catalog.Table, patience time.Duration) (open bool, err error) {
+	writers, err := m.Source.Writers(ctx, now)
+	if err != nil || writers.Open() == 0 {
+		return false, err
+	}
+	if patience == 0 {
+		m.Log.Info("waiting for open transactions that have written to the table", "table", now.Name.String(), "transactions", writers.Open())
+	}
+	if err := writers.Wait(ctx, patience); err != nil || writers.Open() > 0 {
+		return true, err
+	}
+	// A transaction that spans a table's publication can leave a walsender believing that the table is
+	// unpublished (fixed in PostgreSQL's releases of August 2025). A new one, started after it, is not misled.
+	if err := m.Barrier(ctx); err != nil {
+		return false, err
+	}
+	return false, m.restartStream(ctx)
+}
+
+func (m *Mirror) copyChunks(ctx context.Context, t *table, now *catalog.Table) error {
+	task := m.Progress.Start("copy "+now.Name.String(), now.Rows)
+	defer task.Done()
+	rows := int64(chunkRows)
+	if now.Pages > 0 && now.Rows > 0 {
+		rows = min(max(now.Rows*chunkPages/now.Pages, 1000), chunkRows)
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(copyLanes + 1)
+	group.Go(func() error {
+		turn := make(chan struct{})
+		close(turn)
+		for after := t.record().CopiedTo; after != nil; {
+			chunk, err := m.Source.NextChunk(ctx, now, after, rows)
+			if err != nil {
+				return err
+			}
+			mine, next := turn, make(chan struct{})
+			group.Go(func() error {
+				err := m.copyChunk(ctx, t, now, chunk, mine, task)
+				if err == nil {
+					close(next)
+				}
+				return err
+			})
+			after, turn = chunk.Last, next
+		}
+		return nil
+	})
+	return group.Wait()
+}
+
+// copyChunk loads one chunk, and commits it with its last key once the chunk before has been committed.
+// The open-ended last chunk commits with the index instead, which marks the bulk as done.
+func (m *Mirror) copyChunk(ctx context.Context, t *table, now *catalog.Table, chunk replication.Chunk, turn <-chan struct{}, task model.Task) error {
+	var rows int64
+	err := m.update(ctx, t, func(tx *archive.Tx, r *archive.Table) error {
+		err := m.Source.Pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+			return replication.CopyRows(ctx, conn.Conn().PgConn(), now, r.Shape.Active(), chunk.Where(now.Shape.KeyColumns()), func(data io.Reader) (err error) {
+				rows, err = tx.Load(ctx, *r, data)
+				return err
+			})
+		})
+		if err != nil {
+			return err
+		}
+		select {
+		case <-turn:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+		crashpoint.Hit("copy.before_commit")
+		if chunk.Last == nil {
+			r.CopiedTo = t.record().CopiedTo
+			return tx.IndexLive(ctx, *r)
+		}
+		r.CopiedTo = chunk.Last
+		return nil
+	})
+	if err == nil {
+		crashpoint.Hit("copy.after_commit")
+		task.Add(rows)
+		m.Mirrored(now.Name.String(), int(rows))
+	}
+	return err
+}

@@ -1,0 +1,149 @@
+package mirror
+
+import (
+	"context"
+	"errors"
+
+	"github.com/pgstow/pgstow/archive"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/pg/catalog"
+	"github.com/pgstow/pgstow/internal/pg/change"
+	"github.com/pgstow/pgstow/internal/pg/schemadiff"
+)
+
+// segmentsPerCommit bounds the work that a crash during a replay throws away.
+const segmentsPerCommit = 50
+
+// replay applies a held table's backlog inside one transaction.
+type replay struct {
+	*Mirror
+	tx     *archive.Tx
+	table  *table
+	record *archive.Table
+	// latest is the catalog's shape, when the replay may migrate the table on its way there.
+	latest *model.Shape
+	// upset is set when the replay stopped, or left doubt, so that the sync must start over once this commits.
+	upset bool
+}
+
+// drain replays the backlog up to a segment. Without latest, a change of shape or a doubt ends it with errMoved.
+func (m *Mirror) drain(ctx context.Context, t *table, until int64, latest *model.Shape) error {
+	for after := int64(0); after < until; {
+		r := &replay{Mirror: m, table: t, latest: latest}
+		err := m.update(ctx, t, func(tx *archive.Tx, record *archive.Table) (err error) {
+			r.tx, r.record = tx, record
+			for n := 0; n < segmentsPerCommit && after < until && err == nil && !r.upset; n++ {
+				after, err = r.next(ctx, after, until, func(uint32) bool { return true })
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		} else if r.upset {
+			return errMoved
+		}
+	}
+	return nil
+}
+
+// next replays, of the segment that follows after, the transactions that include accepts.
+func (r *replay) next(ctx context.Context, after, until int64, include func(xid uint32) bool) (int64, error) {
+	segment, err := r.tx.NextSegment(ctx, *r.record, after, until)
+	if err != nil || segment.Seq == 0 {
+		return until, err
+	}
+	// A segment holds one run. A transaction left out cannot share a row with a later one that is
+	// included, since it held that row's lock until it became visible.
+	var now, later []change.Change
+	for _, c := range segment.Changes {
+		if include(c.XID) {
+			now = append(now, c)
+		} else {
+			later = append(later, c)
+		}
+	}
+	if len(now) == 0 {
+		return segment.Seq, nil
+	}
+	if done, err := r.run(ctx, now); err != nil || !done {
+		return until, err
+	}
+	segment.Changes = later
+	return segment.Seq, r.tx.KeepSegment(ctx, *r.record, segment)
+}
+
+// run applies changes, and reports false if they must stay in the backlog.
+func (r *replay) run(ctx context.Context, changes []change.Change) (done bool, err error) {
+	if _, fits := changes[0].Relation.Places(r.record.Shape); !fits {
+		if r.latest == nil {
+			r.upset = true
+			return false, nil
+		}
+		if err := r.follow(ctx, changes[0].Relation); err != nil {
+			return false, err
+		}
+	}
+	target, err := r.target(ctx, r.table, *r.record, changes)
+	if err != nil {
+		return false, err
+	}
+	switch exact, err := r.tx.Apply(ctx, target, changes); {
+	case errors.Is(err, archive.ErrShape) || errors.Is(err, archive.ErrRejected):
+		// A reconcile makes up for them. If they include a removal, its batch is settled before anything else is replayed.
+		r.Log.Warn("skipping changes that cannot be applied", "table", r.record.Name.String(), "changes", len(changes), "because", err)
+		doubt(r.record, "some of its changes could not be applied")
+		r.upset = r.latest == nil || len(change.Ours(changes, change.Delete)) > 0
+	case err != nil:
+		return false, err
+	case !exact:
+		doubt(r.record, inexactReason)
+		r.upset = r.latest == nil
+	}
+	r.Mirrored(r.record.Name.String(), len(changes))
+	return true, nil
+}
+
+// follow migrates the table to the shape that it had when the stream described it.
+func (r *replay) follow(ctx context.Context, relation *change.Relation) error {
+	shape, ok := schemadiff.Infer(r.record.Shape, *r.latest, relation)
+	if !ok {
+		return nil
+	}
+	var unknown []*model.Column
+	for i := range shape.Columns {
+		if shape.Columns[i].Type == "" {
+			unknown = append(unknown, &shape.Columns[i])
+		}
+	}
+	if err := catalog.ResolveTypes(ctx, r.Source.Pool, unknown); err != nil {
+		return err
+	}
+	for _, c := range unknown {
+		c.SourceType = c.SourceBase
+	}
+	return r.migrate(ctx, r.tx, r.table, r.record, shape)
+}
+
+// drainAll replays the backlog that there is now, for as long as the table keeps its shape.
+func (m *Mirror) drainAll(ctx context.Context, t *table) error {
+	until, err := archive.BacklogEnd(ctx, m.Archive.Pool, t.record())
+	if err != nil {
+		return err
+	}
+	return m.drain(ctx, t, until, nil)
+}
+
+// release hands a table back to the stream, once its backlog is empty.
+func (m *Mirror) release(ctx context.Context, t *table) error {
+	// Each round takes what arrived during the last, so that the stream waits only for a little.
+	for range 2 {
+		if err := m.drainAll(ctx, t); err != nil {
+			return err
+		}
+	}
+	return m.applying.do(ctx, func() error {
+		err := m.drainAll(ctx, t)
+		t.held.Store(err != nil)
+		return err
+	})
+}

@@ -1,0 +1,117 @@
+package worker
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/pgstow/pgstow/archive"
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/pg/catalog"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
+	"github.com/pgstow/pgstow/retention"
+)
+
+// DryRun counts what jobs of kind archive, purge and tier would do. It changes and records nothing.
+func DryRun(ctx context.Context, spec model.Spec, jobs []model.Execution) ([]model.Execution, error) {
+	v, err := openView(ctx, spec)
+	defer v.close()
+	if err != nil {
+		return nil, err
+	}
+	done := make([]model.Execution, len(jobs))
+	for i, e := range jobs {
+		e.Source, e.DryRun, e.StartedAt = spec.Source.Name, true, new(time.Now().UTC())
+		conclude(&e, v.preview(ctx, &e))
+		e.FinishedAt = new(time.Now().UTC())
+		done[i] = e
+	}
+	return done, ctx.Err()
+}
+
+func (v *view) preview(ctx context.Context, e *model.Execution) error {
+	name, err := model.ParseTableName(e.Table)
+	if err != nil {
+		return err
+	}
+	policy, err := activePolicy(v.spec, name)
+	if err != nil {
+		return err
+	} else if v.checkpoint.RemovalHeld != "" {
+		return heldError(v.checkpoint.RemovalHeld)
+	}
+	switch t, mirrored := findTable(v.tables, name); {
+	case e.Kind == model.KindArchive:
+		return v.previewRemoval(ctx, policy, e)
+	case e.Kind != model.KindPurge && e.Kind != model.KindTier:
+		return fmt.Errorf("an execution of kind %s has no dry run", e.Kind)
+	case !mirrored:
+		return nil
+	case e.Kind == model.KindTier:
+		return v.previewTier(ctx, policy, t, e)
+	default:
+		return v.previewPurge(ctx, policy, t, e)
+	}
+}
+
+func (v *view) previewPurge(ctx context.Context, policy model.Policy, t archive.Table, e *model.Execution) error {
+	rule, err := newPurgeRule(ctx, v.pool, policy, t, v.zone)
+	if err != nil {
+		return err
+	}
+	e.Cutoff = &rule.cutoff
+	if e.Rows, err = archive.CountCold(ctx, v.pool, t, rule.where); err != nil {
+		return err
+	}
+	tiered, err := v.previewTieredPurge(ctx, t, rule)
+	e.Rows += tiered
+	return err
+}
+
+// removal plans a family's removal as far as that can be done without a mirror.
+func (v *view) removal(ctx context.Context, f *catalog.Family) (*retention.Removal, error) {
+	r := &retention.Removal{Plan: retention.Unmirrored(v.source, f, v.tables), Log: slog.New(slog.DiscardHandler)}
+	at, err := retention.Ago(ctx, v.source.Pool, f.Policy.ArchiveAfter)
+	if err == nil {
+		r.Cutoff, err = retention.NewCutoff(ctx, v.source.Pool, f.Policy, r.Root().Shape, v.zone, at)
+	}
+	return r, err
+}
+
+func (v *view) previewRemoval(ctx context.Context, policy model.Policy, e *model.Execution) error {
+	survey, err := v.survey(ctx, policy)
+	if err != nil {
+		return err
+	}
+	f := survey.Families[0]
+	if problem := f.Unfit(); problem != nil {
+		return problem
+	} else if policy.ArchiveAfter == "" {
+		return nil
+	} else if problem := f.RemovalProblem(); problem != nil {
+		return problem
+	}
+	r, err := v.removal(ctx, f)
+	if err != nil {
+		return err
+	}
+	var kept func(uint32, []rowset.ID) (map[rowset.ID]bool, error)
+	for _, t := range r.Tables {
+		if t.ID == 0 {
+			continue
+		} else if has, err := archive.HasKept(ctx, v.pool, t); err != nil {
+			return err
+		} else if has {
+			kept = func(oid uint32, ids []rowset.ID) (map[rowset.ID]bool, error) {
+				return archive.Kept(ctx, v.pool, r.Tables[oid], ids)
+			}
+		}
+	}
+	p, err := r.Preview(ctx, kept)
+	e.Rows, e.Blocked, e.Cutoff, e.Children, e.Family = p.Rows, p.Blocked, &r.Cutoff.Time, p.Children, p.Family
+	if p.Partial {
+		e.Notes = append(e.Notes, fmt.Sprintf("children and blocked rows are counted for the first %d due rows", retention.PassRows))
+	}
+	return err
+}

@@ -1,8 +1,0 @@
-//go:build !linux
-
-package launch
-
-import "os/exec"
-
-// endWithParent does nothing here: only Linux tells a process that its parent has ended.
-func endWithParent(*exec.Cmd) {}

@@ -1,0 +1,252 @@
+package catalog
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/pg"
+)
+
+// Family is a policy's table, the tables whose rows leave with its rows, and the keys that point at them.
+type Family struct {
+	Policy model.Policy
+	// Members starts with the policy's table; a parent comes before its children. It is empty when
+	// that table does not exist.
+	Members []*Table
+	// Names gives the name by which the policy found each member.
+	Names map[uint32]string
+	// Follow are the keys along which child rows leave with their parent.
+	Follow []Reference
+	// Within are the keys from the policy's own table. Such a row holds its parent back unless it leaves too.
+	Within []Reference
+	// Outside are the keys from other tables. Such a row holds its parent back.
+	Outside []Reference
+	// Problem says why the policy names no such family.
+	Problem *Problem
+
+	listed map[uint32]string
+}
+
+// Root is the policy's own table.
+func (f *Family) Root() *Table { return f.Members[0] }
+
+// Member finds a table of the family, or is nil.
+func (f *Family) Member(oid uint32) *Table {
+	if i := slices.IndexFunc(f.Members, func(t *Table) bool { return t.OID == oid }); i >= 0 {
+		return f.Members[i]
+	}
+	return nil
+}
+
+// References lists every key that points at a member.
+func (f *Family) References() []Reference { return slices.Concat(f.Follow, f.Within, f.Outside) }
+
+// Survey is what a set of policies means on a source now.
+type Survey struct {
+	// Families has one entry for each policy, in their order.
+	Families []*Family
+	// Tables holds every member of every family.
+	Tables map[uint32]*Table
+}
+
+// Query says what to survey.
+type Query struct {
+	Publication string
+	Policies    []model.Policy
+	// Known maps the names that policies have used to the OIDs they had, so that a renamed table is followed.
+	Known map[string]uint32
+}
+
+// Read surveys a source. db should be a Snapshot.
+func Read(ctx context.Context, db pg.Querier, q Query) (*Survey, error) {
+	oids, err := resolveNames(ctx, db, q)
+	if err != nil {
+		return nil, err
+	}
+	s := &Survey{}
+	order := make([][]uint32, len(q.Policies))
+	for i, p := range q.Policies {
+		f := newFamily(p, oids)
+		s.Families = append(s.Families, f)
+		order[i] = slices.Collect(maps.Keys(f.Names))
+	}
+	// Each round reads the keys that point at the tables which the last round added.
+	inbound := map[uint32][]Reference{}
+	for done := make([]int, len(order)); ; {
+		var frontier []uint32
+		for i := range order {
+			frontier = append(frontier, order[i][done[i]:]...)
+		}
+		if len(frontier) == 0 {
+			break
+		}
+		if err := readInbound(ctx, db, frontier, inbound); err != nil {
+			return nil, err
+		}
+		for i, f := range s.Families {
+			level := order[i][done[i]:]
+			done[i] = len(order[i])
+			for _, oid := range level {
+				order[i] = append(order[i], f.grow(order[i][0], inbound[oid])...)
+			}
+		}
+	}
+	if s.Tables, err = Describe(ctx, db, q.Publication, slices.Concat(order...)); err != nil {
+		return nil, err
+	}
+	for i, f := range s.Families {
+		f.finish(order[i], s.Tables)
+	}
+	return s, nil
+}
+
+func readInbound(ctx context.Context, db pg.Querier, tables []uint32, inbound map[uint32][]Reference) error {
+	refs, err := references(ctx, db, tables)
+	for _, oid := range tables {
+		delete(inbound, oid)
+	}
+	for _, r := range refs {
+		inbound[r.Parent] = append(inbound[r.Parent], r)
+	}
+	return err
+}
+
+func childNames(p model.Policy) []model.TableName {
+	names := make([]model.TableName, len(p.Children.Tables))
+	for i, text := range p.Children.Tables {
+		names[i] = model.Policy{Table: text}.Name()
+	}
+	return names
+}
+
+// resolveNames finds each table that the policies name: by its name, or else by the OID it had.
+func resolveNames(ctx context.Context, db pg.Querier, q Query) (map[model.TableName]uint32, error) {
+	var (
+		schemas, names []string
+		known          []uint32
+	)
+	for _, p := range q.Policies {
+		for _, name := range append(childNames(p), p.Name()) {
+			schemas, names, known = append(schemas, name.Schema), append(names, name.Name), append(known, q.Known[name.String()])
+		}
+	}
+	oids := map[model.TableName]uint32{}
+	var (
+		name model.TableName
+		oid  uint32
+	)
+	rows, _ := db.Query(ctx, `
+		WITH named AS (
+			SELECT w.*, c.oid FROM unnest($1::text[], $2::text[], $3::oid[]) AS w (schema, name, known)
+			LEFT JOIN pg_namespace n ON n.nspname = w.schema::name
+			LEFT JOIN pg_class c ON c.relnamespace = n.oid AND c.relname = w.name::name
+		)
+		SELECT schema, name, coalesce(oid, (
+			SELECT c.oid FROM pg_class c WHERE c.oid = known AND NOT EXISTS (SELECT FROM named o WHERE o.oid = c.oid)), 0)
+		FROM named`, schemas, names, known)
+	_, err := pgx.ForEachRow(rows, []any{&name.Schema, &name.Name, &oid}, func() error {
+		oids[name] = oid
+		return nil
+	})
+	if err != nil {
+		return nil, fmt.Errorf("look up the policies' tables: %w", err)
+	}
+	return oids, nil
+}
+
+func newFamily(p model.Policy, oids map[model.TableName]uint32) *Family {
+	f := &Family{Policy: p, Names: map[uint32]string{}, listed: map[uint32]string{}}
+	const fix = `spell it as SQL does (orders, sales.orders or '"Order Items"'), or take it out of the policy`
+	for _, name := range childNames(p) {
+		if oids[name] == 0 {
+			f.Problem = Refuse("children", fix, "table %s, listed in children, does not exist", name)
+		} else {
+			f.listed[oids[name]] = name.String()
+		}
+	}
+	if oid := oids[p.Name()]; oid != 0 {
+		f.Names[oid] = p.Name().String()
+	} else {
+		f.Problem = Refuse("no_table", fix, "table %s does not exist on the source", p.Name())
+	}
+	return f
+}
+
+// grow sorts the keys that point at one member, and returns the tables that they add to the family.
+// A row of the policy's own table leaves only when it is due itself, unless the policy lists that table.
+func (f *Family) grow(root uint32, inbound []Reference) (added []uint32) {
+	for _, r := range inbound {
+		name, listed := f.listed[r.Child]
+		switch {
+		case r.Child == root && !listed:
+			f.Within = append(f.Within, r)
+		case listed || f.Policy.Children.All:
+			f.Follow = append(f.Follow, r)
+			if _, member := f.Names[r.Child]; !member {
+				if !listed {
+					name = r.ChildName.String()
+				}
+				f.Names[r.Child] = name
+				added = append(added, r.Child)
+			}
+		default:
+			f.Outside = append(f.Outside, r)
+		}
+	}
+	return added
+}
+
+func (f *Family) finish(order []uint32, tables map[uint32]*Table) {
+	for _, oid := range order {
+		f.Members = append(f.Members, tables[oid])
+	}
+	for oid, name := range f.listed {
+		if f.Problem == nil && f.Member(oid) == nil {
+			f.Problem = Refuse("children", "list the tables between them too, name a partitioned table rather than its partition, or take it out of children",
+				"%s is listed in children, but no foreign key leads from it to %s or to another child", name, f.Policy.Name())
+		}
+	}
+}
+
+// Unfit says why the family cannot be mirrored whole, or is nil.
+func (f *Family) Unfit() *Problem {
+	if f.Problem != nil {
+		return f.Problem
+	}
+	for _, t := range f.Members {
+		if p := t.Problem(); p != nil {
+			return p
+		}
+	}
+	return nil
+}
+
+// FingerprintSQL sums up what a removal relies on: columns, files, partitions, triggers (which every
+// foreign key adds to the table it points at), rules and the publication.
+func (f *Family) FingerprintSQL(publication string) string {
+	var tables, relations []uint32
+	for _, t := range f.Members {
+		tables = append(tables, t.OID)
+		for _, r := range t.Relations() {
+			relations = append(relations, r.OID)
+		}
+	}
+	list := func(oids []uint32) string {
+		return "'{" + pg.Join(oids, func(oid uint32) string { return fmt.Sprint(oid) }) + "}'::oid[]"
+	}
+	return fmt.Sprintf(`
+		SELECT encode(sha256(textsend(string_agg(fact, ',' ORDER BY fact COLLATE "C"))), 'hex') FROM (
+			SELECT concat('c', oid, ':', relfilenode, relnamespace, relname, relreplident) FROM pg_class WHERE oid = ANY(%[2]s)
+			UNION ALL SELECT concat('a', attrelid, ':', attnum, attname, atttypid) FROM pg_attribute WHERE attrelid = ANY(%[1]s) AND attnum > 0
+			UNION ALL SELECT concat('i', inhrelid) FROM pg_inherits WHERE inhparent = ANY(%[2]s)
+			UNION ALL SELECT concat('t', oid, tgenabled) FROM pg_trigger WHERE tgrelid = ANY(%[2]s)
+			UNION ALL SELECT concat('r', oid, ev_enabled) FROM pg_rewrite WHERE ev_class = ANY(%[2]s)
+			UNION ALL SELECT concat('p', m.oid, ':', p.xmin) FROM pg_publication p JOIN pg_publication_rel m ON m.prpubid = p.oid
+			          WHERE p.pubname = %[3]s AND m.prrelid = ANY(%[1]s)
+		) AS facts (fact)`, list(tables), list(relations), pg.Literal(publication))
+}

@@ -1,0 +1,78 @@
+package parquetfile
+
+import (
+	"fmt"
+	"math/big"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/parquet-go/parquet-go"
+)
+
+const (
+	narrowDigits = 18 // These fit an int64.
+	wideDigits   = 38 // These fit wideBytes, and are the most that DuckDB, Trino and Spark take.
+	wideBytes    = 16
+)
+
+var wideModulus = new(big.Int).Lsh(big.NewInt(1), 8*wideBytes)
+
+// decimal maps numeric(p,s) to DECIMAL(p,s). Any other numeric has no one scale, and stays text.
+func decimal(sourceType string) codec {
+	var precision, scale int
+	_, err := fmt.Sscanf(strings.TrimPrefix(sourceType, "pg_catalog."), "numeric(%d,%d)", &precision, &scale)
+	switch {
+	case err != nil || precision > wideDigits || scale < 0 || scale > precision:
+		return verbatim(parquet.String(), false)
+	case precision > narrowDigits:
+		return wideDecimal(precision, scale)
+	}
+	return codec{deltas(parquet.Decimal(scale, precision, parquet.Int64Type)), func(text []byte) (parquet.Value, bool) {
+		n, err := strconv.ParseInt(unscaled(text, precision, scale), 10, 64)
+		return parquet.Int64Value(n), err == nil
+	}, func(dst []byte, v parquet.Value) []byte {
+		return placePoint(strconv.AppendInt(dst, v.Int64(), 10), len(dst), scale)
+	}, true}
+}
+
+// wideDecimal stores two's complement, most significant byte first.
+func wideDecimal(precision, scale int) codec {
+	return codec{parquet.Decimal(scale, precision, parquet.FixedLenByteArrayType(wideBytes)), func(text []byte) (parquet.Value, bool) {
+		n, ok := new(big.Int).SetString(unscaled(text, precision, scale), 10)
+		if !ok {
+			return parquet.Value{}, false
+		}
+		return parquet.FixedLenByteArrayValue(n.Mod(n, wideModulus).FillBytes(make([]byte, wideBytes))), true
+	}, func(dst []byte, v parquet.Value) []byte {
+		n := new(big.Int).SetBytes(v.ByteArray())
+		if n.BitLen() == 8*wideBytes {
+			n.Sub(n, wideModulus)
+		}
+		return placePoint(n.Append(dst, 10), len(dst), scale)
+	}, true}
+}
+
+// unscaled gives the digits of a number times 10^scale, or nothing if it does not fit.
+func unscaled(text []byte, precision, scale int) string {
+	whole, fraction, _ := strings.Cut(string(text), ".")
+	fraction = strings.TrimRight(fraction, "0")
+	if len(fraction) > scale || len(strings.TrimLeft(whole, "-0")) > precision-scale {
+		return ""
+	}
+	return whole + fraction + strings.Repeat("0", scale-len(fraction))
+}
+
+// placePoint divides the integer at text[start:] by 10^scale.
+func placePoint(text []byte, start, scale int) []byte {
+	if scale == 0 {
+		return text
+	}
+	if text[start] == '-' {
+		start++
+	}
+	for len(text)-start <= scale {
+		text = slices.Insert(text, start, '0')
+	}
+	return slices.Insert(text, len(text)-scale, '.')
+}
