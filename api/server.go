@@ -1,13 +1,15 @@
 // Package api serves pgstow's REST API and its console.
+//
+// A file is named for the resource that it serves: policies*.go for /policies, and so on. The files named
+// server*.go are what all routes share. A request passes through server_observe.go, server_guard.go and
+// server_route.go before it reaches its handler.
 package api
 
 import (
-	"cmp"
 	"context"
 	"log/slog"
 	"net/http"
 	"net/netip"
-	"reflect"
 	"sync/atomic"
 	"time"
 
@@ -16,6 +18,7 @@ import (
 	"github.com/go-chi/chi/v5"
 
 	"github.com/pgstow/pgstow/api/console"
+	"github.com/pgstow/pgstow/api/internal/certificate"
 	"github.com/pgstow/pgstow/internal/auth/accounts"
 	"github.com/pgstow/pgstow/internal/control/alerts"
 	"github.com/pgstow/pgstow/internal/control/config"
@@ -53,7 +56,7 @@ type Server struct {
 	log         *slog.Logger
 	router      *chi.Mux
 	huma        huma.API
-	certificate *certificate
+	certificate *certificate.Reloader
 	proxies     []netip.Prefix
 	limits      *limits
 	provider    *accounts.Provider
@@ -76,6 +79,7 @@ func New(options Options) (*Server, error) {
 	settings := options.Config
 	s := &Server{
 		options: options, store: options.Store, log: options.Log, router: chi.NewRouter(),
+		caches:   newCaches(),
 		limits:   newLimits(settings.RateLimit, options.Alerts),
 		provider: &accounts.Provider{Issuer: settings.OIDC.Issuer, Audience: settings.OIDC.Audience, RolesClaim: settings.OIDC.RolesClaim},
 		founded:  make(chan struct{}), stopping: make(chan struct{}), exportQueued: make(chan struct{}, 1),
@@ -87,12 +91,11 @@ func New(options Options) (*Server, error) {
 		return nil, err
 	}
 	if settings.TLS.CertFile != "" {
-		s.certificate = &certificate{files: settings.TLS, log: s.log}
-		if err := s.certificate.load(); err != nil {
+		if s.certificate, err = certificate.Load(settings.TLS, s.log); err != nil {
 			return nil, err
 		}
 	}
-	s.router.Use(s.front)
+	s.router.Use(s.observe)
 	s.huma = humachi.New(s.router, describe(options.Version))
 	s.routes()
 	return s, s.docsRoutes()
@@ -133,17 +136,4 @@ func (s *Server) background() []func(context.Context) {
 		s.every(time.Hour, "prune logins and tokens", s.prune),
 		s.every(sizes.Period, "sample the sizes of tables", s.sample),
 	}
-}
-
-func describe(version string) huma.Config {
-	c := huma.DefaultConfig("pgstow API", cmp.Or(version, "dev"))
-	c.Info.Description = "Send a token from POST /api/v1/auth/login as Authorization: Bearer TOKEN. Errors are RFC 9457 problem documents. " +
-		"POST honours Idempotency-Key; PUT, PATCH and DELETE honour If-Match."
-	c.OpenAPIPath, c.DocsPath, c.SchemasPath, c.CreateHooks = "", "", "", nil // huma's own page loads scripts from elsewhere.
-	c.Transformers = []huma.Transformer{withoutValues}
-	c.Components.SecuritySchemes = map[string]*huma.SecurityScheme{"bearer": {Type: "http", Scheme: "bearer"}}
-	c.Components.Schemas = huma.NewMapRegistry("#/components/schemas/", schemaName)
-	c.Components.Schemas.RegisterTypeAlias(reflect.TypeFor[model.Children](), reflect.TypeFor[childrenSchema]())
-	c.Components.Schemas.RegisterTypeAlias(reflect.TypeFor[model.Unlink](), reflect.TypeFor[childrenSchema]())
-	return c
 }

@@ -20,15 +20,13 @@ import (
 
 const statusesAtOnce = 8
 
-var statusFreshness = freshness{keep: time.Second, wait: 15 * time.Second}
-
 func (s *Server) statusRoutes() {
 	route(s, op{id: "status.list", method: http.MethodGet, path: "/status", summary: "Each source's lag and WAL held, and each table's state and size"}, s.listStatus)
 	route(s, op{id: "status.samples", method: http.MethodGet, path: "/status/{table}/samples", summary: "A table's rows and bytes over time, oldest first"}, s.listSamples)
 }
 
 func (s *Server) status(ctx context.Context, spec model.Spec) (model.SourceStatus, error) {
-	return s.caches.status.get(ctx, spec.Source.Name, statusFreshness, func(ctx context.Context) (model.SourceStatus, error) {
+	return s.caches.status.Get(ctx, spec.Source.Name, func(ctx context.Context) (model.SourceStatus, error) {
 		return worker.Status(ctx, spec), nil
 	})
 }

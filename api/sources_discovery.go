@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -16,8 +15,6 @@ import (
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/pg/discover"
 )
-
-var discoveryFreshness = freshness{keep: time.Second, wait: 30 * time.Second}
 
 func (s *Server) discoveryRoutes() {
 	const one = "/sources/{name}"
@@ -29,7 +26,7 @@ func (s *Server) discoveryRoutes() {
 // visitSource looks at a source through a connection that cannot write, and that gives way to the application.
 func visitSource[T any](ctx context.Context, url string, look func(*pgx.Conn) (T, error)) (T, error) {
 	conn, err := pg.Connect(ctx, url, pg.Settings{
-		"default_transaction_read_only": "on", "lock_timeout": "500ms", "statement_timeout": strconv.FormatInt(discoveryFreshness.wait.Milliseconds(), 10),
+		"default_transaction_read_only": "on", "lock_timeout": "500ms", "statement_timeout": strconv.FormatInt(discoveryTimeout.Milliseconds(), 10),
 	})
 	if err != nil {
 		return *new(T), err
@@ -44,7 +41,7 @@ func (s *Server) discovered(ctx context.Context, c *call, name string) ([]discov
 	if err != nil {
 		return nil, err
 	}
-	all, err := s.caches.discovered.get(ctx, source.URL, discoveryFreshness, func(ctx context.Context) ([]discover.Table, error) {
+	all, err := s.caches.discovered.Get(ctx, source.URL, func(ctx context.Context) ([]discover.Table, error) {
 		return visitSource(ctx, source.URL, func(conn *pgx.Conn) ([]discover.Table, error) { return discover.Tables(ctx, conn) })
 	})
 	var tables []discover.Table

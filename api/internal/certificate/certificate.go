@@ -1,4 +1,5 @@
-package api
+// Package certificate serves a TLS certificate from files, and picks up a renewed one without a restart.
+package certificate
 
 import (
 	"bytes"
@@ -13,8 +14,8 @@ import (
 	"github.com/pgstow/pgstow/internal/control/config"
 )
 
-// certificate follows two files by their content, since a swapped symlink need not change a timestamp.
-type certificate struct {
+// Reloader watches two files by their content, since a swapped symlink need not change a timestamp.
+type Reloader struct {
 	files config.TLS
 	log   *slog.Logger
 
@@ -24,7 +25,13 @@ type certificate struct {
 	checked time.Time
 }
 
-func (c *certificate) load() error {
+// Load reads the certificate and its key for the first time.
+func Load(files config.TLS, log *slog.Logger) (*Reloader, error) {
+	c := &Reloader{files: files, log: log}
+	return c, c.load()
+}
+
+func (c *Reloader) load() error {
 	c.checked = time.Now()
 	chain, chainErr := os.ReadFile(c.files.CertFile)
 	key, keyErr := os.ReadFile(c.files.KeyFile)
@@ -44,8 +51,8 @@ func (c *certificate) load() error {
 	return nil
 }
 
-// get serves the last good pair, so that a renewal caught between its two writes drops no caller.
-func (c *certificate) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+// Get serves the last good pair, so that a renewal caught between its two writes drops no caller.
+func (c *Reloader) Get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if time.Since(c.checked) > time.Second {

@@ -17,8 +17,6 @@ import (
 	"github.com/pgstow/pgstow/internal/core/model"
 )
 
-var tableFreshness = freshness{keep: 200 * time.Millisecond, wait: 10 * time.Second}
-
 // tablePath is the input of a route about one table.
 type tablePath struct {
 	Table string `path:"table" maxLength:"800" doc:"source.schema.table, source.table, or a plain name that only one of your tables has"`
@@ -38,7 +36,7 @@ func (s *Server) tablesOf(ctx context.Context, known *catalog, sources []string)
 	}
 	var failures error
 	for url := range urls {
-		names, err := s.caches.names.get(ctx, url, tableFreshness, func(ctx context.Context) ([]access.Table, error) { return s.mirrored(ctx, url) })
+		names, err := s.caches.names.Get(ctx, url, func(ctx context.Context) ([]access.Table, error) { return s.mirrored(ctx, url) })
 		failures = errors.Join(failures, err)
 		for _, t := range names {
 			if wanted[t.Source] && known.sources[t.Source].Archive == url {
@@ -142,7 +140,7 @@ func (c *call) policy(name string) (registry.Policy, error) {
 
 // mirror reads the archive's record of a table.
 func (s *Server) mirror(ctx context.Context, table access.Table) (archive.Table, error) {
-	mirrors, err := s.caches.mirrors.get(ctx, table.Source, tableFreshness, func(ctx context.Context) ([]archive.Table, error) {
+	mirrors, err := s.caches.mirrors.Get(ctx, table.Source, func(ctx context.Context) ([]archive.Table, error) {
 		db, err := s.archives.Of(ctx, table.Source)
 		if err != nil {
 			return nil, err

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"testing"
 
+	"github.com/pgstow/pgstow/api/internal/clientaddr"
 	"github.com/pgstow/pgstow/internal/control/config"
 	"github.com/pgstow/pgstow/test/pgtest"
 )
@@ -84,7 +85,7 @@ func TestForwardedAddressesAreBelievedOnlyFromProxies(t *testing.T) {
 		{"10.0.0.1:5", "192.0.2.1, nonsense", "10.0.0.1"},
 	} {
 		request := &http.Request{RemoteAddr: c.peer, Header: http.Header{"X-Forwarded-For": {c.forwarded}}}
-		if got := clientAddress(request, proxies); got != c.want {
+		if got := clientaddr.Of(request, proxies); got != c.want {
 			t.Errorf("%+v gave %s", c, got)
 		}
 	}
