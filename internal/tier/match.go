@@ -90,12 +90,14 @@ func (m Match) find(ctx context.Context, f file, visit func(*Reader, []int32) er
 	}
 	for i := range r.file.Groups {
 		places, err := m.findInGroup(ctx, r, i)
-		if err == nil && len(places) > 0 && visit != nil {
-			r.Narrow(places)
-			err = visit(r, places)
-		}
 		if err != nil {
 			return found, err
+		}
+		if len(places) > 0 && visit != nil {
+			r.Narrow(places)
+			if err := visit(r, places); err != nil {
+				return found, err
+			}
 		}
 		found.places[i], found.rows = places, found.rows+int64(len(places))
 	}
@@ -128,16 +130,30 @@ func (m Match) whole(ctx context.Context, f file) (bool, error) {
 // Count counts the matching rows.
 func (m Match) Count(ctx context.Context) (int64, error) {
 	files, err := listFiles(ctx, m.DB, m.Table.ID)
+	if err != nil {
+		return 0, err
+	}
 	var count int64
-	for i := 0; i < len(files) && err == nil; i++ {
-		var all bool
-		found := hits{rows: files[i].Rows}
-		if all, err = m.whole(ctx, files[i]); err == nil && !all {
-			found, err = m.find(ctx, files[i], nil)
+	for _, f := range files {
+		found, err := m.in(ctx, f)
+		if err != nil {
+			return 0, err
 		}
 		count += found.rows
 	}
-	return count, err
+	return count, nil
+}
+
+// in finds a file's matching rows. It gives no places if the manifest alone proves that all of them match.
+func (m Match) in(ctx context.Context, f file) (hits, error) {
+	all, err := m.whole(ctx, f)
+	if err != nil {
+		return hits{}, err
+	}
+	if all {
+		return hits{rows: f.Rows}, nil
+	}
+	return m.find(ctx, f, nil)
 }
 
 // Listing is a table's files at one moment.

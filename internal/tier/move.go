@@ -42,14 +42,19 @@ func (s stretch) args(table int32) []any {
 
 // Move takes the rows archived before the cutoff from the cold table to the store.
 func (k Keeper) Move(ctx context.Context, cutoff time.Time) error {
-	return k.settled(ctx, func() error {
+	return k.withCleanUp(ctx, func() error {
 		stretches, err := k.plan(ctx, cutoff)
+		if err != nil {
+			return err
+		}
 		for _, s := range stretches {
-			for s.First < s.End && err == nil {
-				s.First, err = k.moveFile(ctx, s)
+			for s.First < s.End {
+				if s.First, err = k.moveFile(ctx, s); err != nil {
+					return err
+				}
 			}
 		}
-		return err
+		return nil
 	})
 }
 
@@ -95,11 +100,15 @@ func (k Keeper) moveFile(ctx context.Context, s stretch) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	err = k.swap(ctx, replaces, &f, func(tx pgx.Tx) error { return k.takeFromCold(ctx, tx, s, d.carried, stored) })
-	if err == nil {
-		k.Done(stored.rows - d.carried.rows)
+	c := change{add: []file{f}, also: func(tx pgx.Tx) error { return k.takeFromCold(ctx, tx, s, d.carried, stored) }}
+	if replaces != "" {
+		c.remove = []string{replaces}
 	}
-	return s.End, err
+	if err := k.commit(ctx, c); err != nil {
+		return 0, err
+	}
+	k.Done(stored.rows - d.carried.rows)
+	return s.End, nil
 }
 
 // continued begins a draft, with the rows of the folder's small file if it has one of today's columns.

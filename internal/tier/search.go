@@ -59,10 +59,11 @@ func (s Search) Groups(ctx context.Context, db pg.Querier, path string) ([]Part,
 	parts, err := s.parts(ctx, db, `
 		SELECT path, n - 1 AS place, g -> 'bounds' AS bounds
 		FROM pgstow.tier_files, jsonb_array_elements(groups) WITH ORDINALITY AS e(g, n) WHERE path = $1`, path)
-	if err == nil && len(parts) == 0 {
-		_, err = findFile(ctx, db, path) // No match is an answer only if the file is still there.
+	if err != nil || len(parts) > 0 {
+		return parts, err
 	}
-	return parts, err
+	_, err = findFile(ctx, db, path) // No match is an answer only if the file is still there.
+	return nil, err
 }
 
 func (s Search) parts(ctx context.Context, db pg.Querier, from, arg string) ([]Part, error) {
@@ -110,7 +111,7 @@ func (t Test) possible(args *[]string) string {
 	return "(" + strings.Join(terms, " OR ") + ")"
 }
 
-// first is SQL for Part.First, and for the ORDER BY item that puts the parts where it is unknown in front.
+// first is SQL for Part.First, and for the ORDER BY item that puts the parts where it is unknown first.
 func (o Order) first() (first, sorted string) {
 	if !parquetfile.Ordered(o.Column.OID) {
 		return "NULL::text", ""
