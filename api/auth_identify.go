@@ -9,6 +9,7 @@ import (
 
 	"github.com/pgstow/pgstow/internal/auth/accounts"
 	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/core/retry"
 )
 
 const forgedNote = "forged_token"
@@ -76,32 +77,32 @@ func (s *Server) external(ctx context.Context, c *catalog, token string) (accoun
 	return accounts.Caller{User: user, Expires: &identity.ExpiresAt}, nil
 }
 
-// foundAdmin makes the first admin as soon as there is a quorum.
-func (s *Server) foundAdmin(ctx context.Context) {
-	for {
-		path, err := accounts.FoundAdmin(ctx, s.store, s.options.AdminPassword, s.options.DataDir)
-		if err == nil {
-			if path != "" {
-				s.log.Info("made the first admin; change its password, then delete the file", "username", accounts.AdminName, "password_file", path)
-			}
-			close(s.founded)
-			return
-		}
+// makeFirstAdmin makes the first admin as soon as there is a quorum.
+func (s *Server) makeFirstAdmin(ctx context.Context) {
+	var path string
+	temporary := func(err error) bool {
 		if !errors.Is(err, kv.ErrNoQuorum) && ctx.Err() == nil {
 			s.log.Error("could not make the first admin", "error", err)
 		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(500 * time.Millisecond):
-		}
+		return true
 	}
+	err := retry.Schedule{First: 100 * time.Millisecond, Longest: 500 * time.Millisecond}.Do(ctx, temporary, func() (err error) {
+		path, err = accounts.MakeFirstAdmin(ctx, s.store, s.options.AdminPassword, s.options.DataDir)
+		return err
+	})
+	if err != nil {
+		return // The server is stopping.
+	}
+	if path != "" {
+		s.log.Info("made the first admin; change its password, then delete the file", "username", accounts.AdminName, "password_file", path)
+	}
+	close(s.adminMade)
 }
 
 // awaitAdmin keeps a login that comes just after the first start from counting as a wrong password.
 func (s *Server) awaitAdmin(ctx context.Context) error {
 	select {
-	case <-s.founded:
+	case <-s.adminMade:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()

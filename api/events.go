@@ -47,7 +47,7 @@ type follower struct {
 }
 
 func (s *Server) streamEvents(ctx context.Context, c *call, in *eventQuery) (*huma.StreamResponse, error) {
-	release, err := s.limits.holdStream(c)
+	release, err := s.limits.openStream(c)
 	if err != nil {
 		return nil, err
 	}

@@ -33,23 +33,23 @@ type executionPath struct {
 
 // execution reads one execution that the caller manages, by the API's id.
 func (s *Server) execution(ctx context.Context, c *call, id int64) (model.Execution, *pools.DB, error) {
-	shelves, err := s.shelves(ctx, c.catalog, c.catalog.sourcesFor(c.Rights))
+	ranges, err := s.idRanges(ctx, c.catalog, c.catalog.sourcesFor(c.Rights))
 	if err != nil {
 		return model.Execution{}, nil, err
 	}
-	for _, shelf := range shelves {
-		if shelf.base != id-id%idsAShelf {
+	for _, ids := range ranges {
+		if ids.base != id-id%idsPerArchive {
 			continue
 		}
-		db, err := s.archives.At(ctx, shelf.url)
+		db, err := s.archives.At(ctx, ids.url)
 		if err != nil {
 			return model.Execution{}, nil, err
 		}
-		e, err := executions.Get(ctx, db.Write, id-shelf.base)
+		e, err := executions.Get(ctx, db.Write, id-ids.base)
 		if err != nil && !errors.Is(err, executions.ErrNotFound) {
 			return e, nil, err
 		}
-		if table := access.TableOf(e.Source, e.Table); slices.Contains(shelf.sources, e.Source) && c.Rights.Can(access.Manage, table) {
+		if table := access.TableOf(e.Source, e.Table); slices.Contains(ids.sources, e.Source) && c.Rights.Can(access.Manage, table) {
 			e.ID = id
 			return e, db, unchanged(c, c.viewExecution(e))
 		}
@@ -69,7 +69,7 @@ func (s *Server) cancelExecution(ctx context.Context, c *call, in *cancelRequest
 	if err != nil {
 		return nil, err
 	}
-	if e, err = executions.Cancel(ctx, db.Write, e.ID%idsAShelf); errors.Is(err, executions.ErrNotFound) {
+	if e, err = executions.Cancel(ctx, db.Write, e.ID%idsPerArchive); errors.Is(err, executions.ErrNotFound) {
 		return nil, c.absent("execution")
 	} else if err != nil {
 		return nil, err
@@ -90,7 +90,7 @@ func (s *Server) deleteExecution(ctx context.Context, c *call, in *executionPath
 		return nil, conflict("it has not finished: cancel it first")
 	}
 	c.note("execution", fmt.Sprintf("%s of %s: %s, %d rows", e.Kind, access.TableOf(e.Source, e.Table), e.Status, e.Rows))
-	_, err = db.Write.Exec(ctx, `DELETE FROM pgstow.executions WHERE id = $1`, e.ID%idsAShelf)
+	_, err = db.Write.Exec(ctx, `DELETE FROM pgstow.executions WHERE id = $1`, e.ID%idsPerArchive)
 	return nil, err
 }
 

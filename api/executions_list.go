@@ -80,19 +80,19 @@ func (s *Server) listExecutions(ctx context.Context, c *call, in *executionQuery
 // returns what the others have, and the error too.
 func (s *Server) findExecutions(ctx context.Context, c *call, search executionSearch) ([]queued, error) {
 	sources := slices.DeleteFunc(c.catalog.sourcesFor(c.Rights), func(name string) bool { return search.source != "" && name != search.source })
-	shelves, failures := s.shelves(ctx, c.catalog, sources)
+	ranges, failures := s.idRanges(ctx, c.catalog, sources)
 	var all []queued
-	for _, shelf := range shelves {
-		found, err := s.searchShelf(ctx, c, shelf, search)
+	for _, ids := range ranges {
+		found, err := s.searchRange(ctx, c, ids, search)
 		all, failures = append(all, found...), errors.Join(failures, err)
 	}
 	slices.SortFunc(all, func(a, b queued) int { return cmp.Or(b.at.Compare(a.at), cmp.Compare(b.ID, a.ID)) })
 	return all, failures
 }
 
-func (s *Server) searchShelf(ctx context.Context, c *call, shelf shelf, search executionSearch) ([]queued, error) {
+func (s *Server) searchRange(ctx context.Context, c *call, ids idRange, search executionSearch) ([]queued, error) {
 	var whole, parts, single []string
-	for _, source := range shelf.sources {
+	for _, source := range ids.sources {
 		if c.Rights.Can(access.Manage, access.Table{Source: source}) {
 			whole = append(whole, source)
 		} else {
@@ -111,15 +111,15 @@ func (s *Server) searchShelf(ctx context.Context, c *call, shelf shelf, search e
 	if len(whole)+len(single) == 0 {
 		return nil, nil
 	}
-	db, err := s.archives.At(ctx, shelf.url)
+	db, err := s.archives.At(ctx, ids.url)
 	if err != nil {
 		return nil, err
 	}
 	rows, _ := db.Read.Query(ctx, searchExecutions, whole, single, search.table, search.kind, search.status, search.recent,
-		search.before.ID == 0, search.before.at, search.before.ID-shelf.base, search.limit)
+		search.before.ID == 0, search.before.at, search.before.ID-ids.base, search.limit)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (q queued, err error) {
 		q.Execution, err = executions.Scan(withLast{row, &q.at})
-		q.ID += shelf.base
+		q.ID += ids.base
 		q.Execution = c.viewExecution(q.Execution)
 		return q, err
 	})

@@ -18,7 +18,7 @@ type executionRequest struct {
 	Source  string          `json:"source,omitempty" maxLength:"63" doc:"If given, table is spelled as in a policy"`
 	Kind    model.Kind      `json:"kind,omitempty" enum:"archive,purge,restore,verify,tier" default:"archive"`
 	DryRun  bool            `json:"dry_run,omitempty" doc:"For archive, purge and restore: count, and change nothing"`
-	Repair  bool            `json:"repair,omitempty" doc:"For verify: mend what it finds"`
+	Repair  bool            `json:"repair,omitempty" doc:"For verify: repair what it finds"`
 	Restore *restoreRequest `json:"restore,omitempty"`
 }
 

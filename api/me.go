@@ -81,7 +81,7 @@ func (s *Server) myPolicy(ctx context.Context, c *call, in *policyQuery) (*reply
 	if err != nil || wait < 0 || wait > longestWait {
 		return nil, invalid("wait", "write seconds, or a duration such as 30s, of at most 5 minutes")
 	}
-	release, err := s.limits.holdStream(c)
+	release, err := s.limits.openStream(c)
 	if err != nil {
 		return nil, err
 	}

@@ -88,9 +88,9 @@ func (s *Server) savePolicy(ctx context.Context, c *call, old registry.Policy, b
 	if old.Hold && !next.Hold && !c.Rights.Admin() {
 		return policyView{}, denied("hold: only an admin lifts a legal hold")
 	}
-	// The brakes must work while a database is down, or the table is broken.
-	if old.Version == 0 || !reflect.DeepEqual(unbraked(old.Policy), unbraked(next)) {
-		if _, _, err := vet(ctx, c, old, next); err != nil {
+	// Pausing and placing a hold must work while a database is down, or the table is broken.
+	if old.Version == 0 || !reflect.DeepEqual(unstopped(old.Policy), unstopped(next)) {
+		if _, _, err := checkPolicy(ctx, c, old, next); err != nil {
 			return policyView{}, err
 		}
 	}
@@ -112,14 +112,14 @@ func (s *Server) savePolicy(ctx context.Context, c *call, old registry.Policy, b
 	return viewPolicy(saved), err
 }
 
-func unbraked(p model.Policy) model.Policy {
+func unstopped(p model.Policy) model.Policy {
 	p.Paused, p.Hold = false, false
 	return p
 }
 
-// vet checks the caller's right to a policy's keys, and runs its preflight. It returns the spec
+// checkPolicy checks the caller's right to a policy's keys, and runs its preflight. It returns the spec
 // that the source would have, and the warnings.
-func vet(ctx context.Context, c *call, old registry.Policy, next model.Policy) (model.Spec, model.Findings, error) {
+func checkPolicy(ctx context.Context, c *call, old registry.Policy, next model.Policy) (model.Spec, model.Findings, error) {
 	if next.Where != old.Where && !c.Rights.Admin() {
 		return model.Spec{}, nil, denied("where: it is SQL, so only an admin sets, changes or removes it")
 	}

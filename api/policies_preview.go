@@ -37,8 +37,8 @@ func previewPolicy(ctx context.Context, c *call, in *previewRequest) (*body[prev
 			return nil, err
 		}
 	}
-	next = unbraked(next) // A paused policy is previewed in order to learn what resuming it would do.
-	spec, warnings, err := vet(ctx, c, old, next)
+	next = unstopped(next) // A paused policy is previewed in order to learn what resuming it would do.
+	spec, warnings, err := checkPolicy(ctx, c, old, next)
 	if err != nil {
 		return nil, err
 	}

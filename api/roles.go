@@ -98,11 +98,11 @@ func (s *Server) updateRole(ctx context.Context, c *call, in *named[roleRequest]
 	}
 	return item(role), s.store.Update(ctx, func(tx *kv.Tx) error {
 		now, err := accounts.Roles.Get(tx, in.Name)
-		if err == nil {
-			err = stillAs(c, old.Value, now.Value)
+		if err != nil {
+			return err
 		}
 		accounts.Roles.Put(tx, in.Name, role)
-		return err
+		return stillAs(c, old.Value, now.Value)
 	})
 }
 
@@ -112,7 +112,7 @@ func (s *Server) buildRole(ctx context.Context, c *call, role access.Role, in ro
 	if err != nil {
 		return role, err
 	}
-	known.Roles, known.Held = nil, c.catalog.roles[role.Name].Grants // Roles do not nest.
+	known.Roles, known.Granted = nil, c.catalog.roles[role.Name].Grants // Roles do not nest.
 	if in.Description != nil {
 		role.Description = *in.Description
 	}

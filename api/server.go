@@ -65,8 +65,8 @@ type Server struct {
 
 	catalog atomic.Pointer[catalog]
 	caches  caches
-	// founded is closed once the first admin exists, and stopping when the server begins to stop.
-	founded, stopping chan struct{}
+	// adminMade is closed once the first admin exists, and stopping when the server begins to stop.
+	adminMade, stopping chan struct{}
 	// exportQueued wakes a maker of exports.
 	exportQueued chan struct{}
 	// userDeleted hooks run before an account is deleted, and stop that if they fail.
@@ -79,10 +79,10 @@ func New(options Options) (*Server, error) {
 	settings := options.Config
 	s := &Server{
 		options: options, store: options.Store, log: options.Log, router: chi.NewRouter(),
-		caches:   newCaches(),
-		limits:   newLimits(settings.RateLimit, options.Alerts),
-		provider: &accounts.Provider{Issuer: settings.OIDC.Issuer, Audience: settings.OIDC.Audience, RolesClaim: settings.OIDC.RolesClaim},
-		founded:  make(chan struct{}), stopping: make(chan struct{}), exportQueued: make(chan struct{}, 1),
+		caches:    newCaches(),
+		limits:    newLimits(settings.RateLimit, options.Alerts),
+		provider:  &accounts.Provider{Issuer: settings.OIDC.Issuer, Audience: settings.OIDC.Audience, RolesClaim: settings.OIDC.RolesClaim},
+		adminMade: make(chan struct{}), stopping: make(chan struct{}), exportQueued: make(chan struct{}, 1),
 	}
 	s.archives = pools.New(s.archiveURL)
 	s.audit = audit.New(s.archives, s.log)
@@ -130,7 +130,7 @@ func (s *Server) routes() {
 // background lists the jobs that run for as long as the server does.
 func (s *Server) background() []func(context.Context) {
 	return []func(context.Context){
-		s.foundAdmin,
+		s.makeFirstAdmin,
 		s.audit.Run,
 		s.makeExports, s.makeExports, // Two, so that a long export does not hold up all others.
 		s.every(time.Hour, "prune logins and tokens", s.prune),

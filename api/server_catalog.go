@@ -37,10 +37,11 @@ func (s *Server) current(ctx context.Context) (*catalog, error) {
 		return cached, nil
 	}
 	fresh, err := newCatalog(state)
-	if err == nil {
-		s.catalog.Store(fresh)
+	if err != nil {
+		return nil, err
 	}
-	return fresh, err
+	s.catalog.Store(fresh)
+	return fresh, nil
 }
 
 func newCatalog(state *kv.State) (*catalog, error) {

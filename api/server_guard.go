@@ -23,7 +23,7 @@ const (
 	requestTimeout = time.Minute
 )
 
-// guard stands before every route: it admits the request or refuses it, and records the outcome.
+// guard authenticates, rate-limits and authorizes a request, runs its handler, and writes its audit entry.
 func (s *Server) guard(o op, c *call, next http.HandlerFunc) {
 	c.action, c.target = o.id, strings.TrimPrefix(c.request.URL.Path, prefix)
 	c.writer.Header().Set("Cache-Control", "no-store")
@@ -40,7 +40,7 @@ func (s *Server) guard(o op, c *call, next http.HandlerFunc) {
 		return
 	}
 	if key := c.request.Header.Get("Idempotency-Key"); key != "" && o.method == http.MethodPost && !o.repeatable {
-		s.once(c, key, next)
+		s.runOnce(c, key, next)
 		return
 	}
 	next(c.writer, c.request)
@@ -50,13 +50,13 @@ func (s *Server) admit(o op, c *call) error {
 	if o.need == public && o.method == http.MethodGet {
 		return nil // Probes and documents cost nothing, and must answer when all else is refused.
 	}
-	var stranger error
+	var authErr error
 	if o.need == public {
-		c.catalog, stranger = s.current(c.request.Context())
+		c.catalog, authErr = s.current(c.request.Context())
 	} else {
-		stranger = s.authenticate(c.request.Context(), c)
+		authErr = s.authenticate(c.request.Context(), c)
 	}
-	if err := cmp.Or(s.limits.admit(c), stranger); err != nil {
+	if err := cmp.Or(s.limits.admit(c), authErr); err != nil {
 		return err
 	}
 	switch {
@@ -123,7 +123,7 @@ func readBody(c *call) error {
 	}
 	c.body = bytes.TrimPrefix(body, []byte("\uFEFF"))
 	r.Body = io.NopCloser(bytes.NewReader(c.body))
-	r.Header.Set("Content-Type", "application/json") // Nothing else is spoken, whatever curl -d claims.
+	r.Header.Set("Content-Type", "application/json") // Every body is JSON, although curl -d labels it as a form.
 	return nil
 }
 
@@ -132,7 +132,7 @@ func (s *Server) record(o op, c *call) {
 	status, outcome := c.writer.status, audit.OK
 	switch {
 	case status == http.StatusTooManyRequests:
-		return // The alert that began the lockout speaks for these, so a flood cannot fill the archive.
+		return // Not recorded, so that a flood cannot fill the archive. The lockout has raised an alert.
 	case status == http.StatusUnauthorized || status == http.StatusForbidden || c.detail[hiddenNote] != "":
 		outcome = audit.Denied
 		s.limits.denied(c)

@@ -79,7 +79,7 @@ func newNode(t *testing.T, settings config.Server, archive *pgtest.DB, store *ra
 		return nil
 	})
 	r.server, r.url = r.serve(settings)
-	<-r.server.founded
+	<-r.server.adminMade
 	r.stranger = client{t: t, url: r.url, http: &http.Client{}}
 	r.admin = r.loginAs(must(accounts.Get(must(r.store.Read(t.Context())), accounts.AdminName)))
 	return r

@@ -34,9 +34,9 @@ type receipt struct {
 
 const receipts = kv.Table[receipt]("receipt")
 
-// once runs a request at most once for its key, and gives a retry the first reply. Only a success
-// is kept, so a refused request may be mended and sent again.
-func (s *Server) once(c *call, key string, next http.HandlerFunc) {
+// runOnce runs a request at most once for its key, and gives a retry the first reply. Only a success
+// is kept, so a refused request may be corrected and sent again.
+func (s *Server) runOnce(c *call, key string, next http.HandlerFunc) {
 	if len(key) > maxKeyBytes {
 		s.explain(c, invalid("Idempotency-Key", "it is longer than 255 bytes")).write(c.writer)
 		return
@@ -45,32 +45,36 @@ func (s *Server) once(c *call, key string, next http.HandlerFunc) {
 	request := secret.Digest(fmt.Sprintf("%q %q", c.request.URL.RequestURI(), c.body))
 	owner := cmp.Or(c.User.ID, request) + "/" // A stranger is known only by their request.
 	id := owner + secret.Digest(key)
-	earlier, err := s.claim(c, owner, id, request)
-	if err == nil && earlier.Status != 0 {
-		err = replay(c, earlier)
-	} else if err == nil {
-		var sent []byte
-		c.writer.copy = &sent
-		defer func() { s.settle(c, id, request, sent) }()
-		next(c.writer, c.request)
-	}
+	earlier, err := s.reserveKey(c, owner, id, request)
 	if err != nil {
 		s.explain(c, err).write(c.writer)
+		return
 	}
+	if earlier.Status != 0 {
+		if err := replay(c, earlier); err != nil {
+			s.explain(c, err).write(c.writer)
+		}
+		return
+	}
+	var sent []byte
+	c.writer.copy = &sent
+	defer func() { s.keepReply(c, id, request, sent) }()
+	next(c.writer, c.request)
 }
 
-func (s *Server) claim(c *call, owner, id, request string) (earlier receipt, err error) {
-	held, err := receipts.List(c.catalog.state, owner)
+// reserveKey marks a key as running, or returns the receipt of the request that used it before.
+func (s *Server) reserveKey(c *call, owner, id, request string) (earlier receipt, err error) {
+	kept, err := receipts.List(c.catalog.state, owner)
 	if err != nil {
 		return earlier, err
 	}
-	slices.SortFunc(held, func(a, b kv.Item[receipt]) int { return cmp.Compare(b.Version, a.Version) })
+	slices.SortFunc(kept, func(a, b kv.Item[receipt]) int { return cmp.Compare(b.Version, a.Version) })
 	err = s.store.Update(c.request.Context(), func(tx *kv.Tx) (err error) {
 		earlier, err = receipts.Lookup(tx, id)
 		switch {
 		case time.Now().After(earlier.Expires):
 			earlier = receipt{}
-			for _, old := range held[min(len(held), maxReceipts-1):] {
+			for _, old := range kept[min(len(kept), maxReceipts-1):] {
 				receipts.Delete(tx, old.Key)
 			}
 			receipts.Put(tx, id, receipt{Request: request, Expires: time.Now().Add(2 * requestTimeout)})
@@ -102,7 +106,7 @@ func replay(c *call, earlier receipt) error {
 	return nil
 }
 
-func (s *Server) settle(c *call, id, request string, sent []byte) {
+func (s *Server) keepReply(c *call, id, request string, sent []byte) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(c.request.Context()), 10*time.Second)
 	defer cancel()
 	status, header := c.writer.status, c.writer.Header()
@@ -128,7 +132,7 @@ func (s *Server) prune(ctx context.Context) error {
 	select {
 	case <-ctx.Done():
 		return nil
-	case <-s.founded:
+	case <-s.adminMade:
 	}
 	return errors.Join(accounts.Prune(ctx, s.store), s.store.Update(ctx, func(tx *kv.Tx) error {
 		all, err := receipts.List(tx, "")

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/go-chi/httprate"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/pgstow/pgstow/internal/auth/accounts"
 	"github.com/pgstow/pgstow/internal/control/alerts"
@@ -41,8 +42,9 @@ type limits struct {
 	familiar sync.Map
 	turns    [64]sync.Mutex
 
-	mu      sync.Mutex
-	streams map[string]int
+	mu sync.Mutex
+	// streams has an entry for each account that has opened one.
+	streams map[string]*semaphore.Weighted
 }
 
 func newLimits(c config.RateLimit, hub *alerts.Hub) *limits {
@@ -50,7 +52,7 @@ func newLimits(c config.RateLimit, hub *alerts.Hub) *limits {
 	quiet := httprate.WithResponseHeaders(httprate.ResponseHeaders{}) // X-RateLimit-* tell of the account.
 	return &limits{
 		alerts:    hub,
-		streams:   map[string]int{},
+		streams:   map[string]*semaphore.Weighted{},
 		users:     httprate.NewRateLimiter(c.PerUser, time.Minute),
 		addresses: httprate.NewRateLimiter(c.PerAddress, time.Minute, quiet),
 		signups:   httprate.NewRateLimiter(signupsAnHour, time.Hour, quiet),
@@ -67,7 +69,7 @@ func tooMany(detail string, wait time.Duration) error {
 // admit counts a request. Strangers at an address are counted apart from the users there.
 func (l *limits) admit(c *call) error {
 	known := c.User.ID != ""
-	if wait := l.denials.Locked(c.culprit()); wait > 0 {
+	if wait := l.denials.Locked(c.blamed()); wait > 0 {
 		return tooMany("too many of your requests were denied, so you are locked out for a while", wait)
 	}
 	if known && l.users.OnLimit(c.writer, c.request, c.User.ID) {
@@ -79,8 +81,8 @@ func (l *limits) admit(c *call) error {
 	return nil
 }
 
-// culprit is whom a denial counts against: an account, an address that sends forged tokens, or nobody.
-func (c *call) culprit() string {
+// blamed is whom a denial counts against: an account, an address that sends forged tokens, or nobody.
+func (c *call) blamed() string {
 	switch {
 	case c.User.ID != "":
 		return "user " + c.User.Username
@@ -91,7 +93,7 @@ func (c *call) culprit() string {
 }
 
 func (l *limits) denied(c *call) {
-	if who := c.culprit(); who != "" && l.denials.Fail(who) {
+	if who := c.blamed(); who != "" && l.denials.Fail(who) {
 		l.raise(alertDenials, who, fmt.Sprintf("%s is locked out for a while after repeated denials; the audit log lists them", who))
 	}
 }
@@ -129,20 +131,17 @@ func (l *limits) raise(kind, subject, message string) {
 	l.alerts.RaiseAbout(subject, model.Alert{Kind: kind, Severity: model.Warning, Message: message})
 }
 
-// holdStream counts a request that stays open, until release is called.
-func (l *limits) holdStream(c *call) (release func(), err error) {
+// openStream counts a request that stays open, until release is called.
+func (l *limits) openStream(c *call) (release func(), err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	id := c.User.ID
-	if l.streams[id] >= streamsAUser {
+	open := l.streams[c.User.ID]
+	if open == nil {
+		open = semaphore.NewWeighted(streamsAUser)
+		l.streams[c.User.ID] = open
+	}
+	if !open.TryAcquire(1) {
 		return nil, tooMany("this account has too many streams open: close one", 5*time.Second)
 	}
-	l.streams[id]++
-	return func() {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		if l.streams[id]--; l.streams[id] == 0 {
-			delete(l.streams, id)
-		}
-	}, nil
+	return func() { open.Release(1) }, nil
 }

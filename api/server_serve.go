@@ -10,6 +10,8 @@ import (
 	"net/http"
 	"sync"
 	"time"
+
+	"github.com/pgstow/pgstow/internal/core/retry"
 )
 
 const (
@@ -66,10 +68,8 @@ func (s *Server) every(period time.Duration, what string, step func(context.Cont
 			if err := step(ctx); err != nil && ctx.Err() == nil {
 				s.log.Warn("could not "+what, "error", err)
 			}
-			select {
-			case <-ctx.Done():
+			if retry.Sleep(ctx, period) != nil {
 				return
-			case <-time.After(period):
 			}
 		}
 	}

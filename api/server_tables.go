@@ -80,7 +80,7 @@ func (s *Server) table(ctx context.Context, c *call, name string, action access.
 		return table, err
 	}
 	if mirror, err := s.mirror(ctx, table); err == nil && c.rulesLeftBehind(mirror) {
-		return table, denied("this table was renamed, and your row rules still have its old name: ask an admin to mend them")
+		return table, denied("this table was renamed, and your row rules still have its old name: ask an admin to update them")
 	}
 	return table, nil
 }

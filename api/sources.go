@@ -44,11 +44,11 @@ func (c *call) viewSource(source model.Source) sourceView {
 	if !c.Rights.Admin() {
 		return sourceView{Name: source.Name, Service: source.Service}
 	}
-	return sourceView{source.Name, source.Service, whereabouts(source.URL), whereabouts(source.Archive), source.Node}
+	return sourceView{source.Name, source.Service, redactedURL(source.URL), redactedURL(source.Archive), source.Node}
 }
 
-// whereabouts is built from the harmless parts of a connection string, rather than by cutting out the secret ones.
-func whereabouts(connection string) string {
+// redactedURL is built from the harmless parts of a connection string, rather than by cutting out the secret ones.
+func redactedURL(connection string) string {
 	if connection == "" {
 		return ""
 	}
@@ -101,10 +101,10 @@ func (r sourceRequest) over(base, old model.Source) model.Source {
 			*field = strings.TrimSpace(*given) // A blank connection string would mean the PG* variables.
 		}
 	}
-	if base.URL == whereabouts(old.URL) {
+	if base.URL == redactedURL(old.URL) {
 		base.URL = old.URL
 	}
-	if base.Archive == whereabouts(old.Archive) {
+	if base.Archive == redactedURL(old.Archive) {
 		base.Archive = old.Archive
 	}
 	return base
@@ -166,7 +166,7 @@ func (s *Server) saveSource(ctx context.Context, c *call, source model.Source, m
 	if err != nil {
 		return err
 	}
-	c.note("url", whereabouts(source.URL))
+	c.note("url", redactedURL(source.URL))
 	c.note("service", source.Service)
 	if moved {
 		if _, err := preflight(ctx, c, spec, ""); err != nil {

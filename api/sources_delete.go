@@ -10,6 +10,7 @@ import (
 	"github.com/pgstow/pgstow/internal/control/kv"
 	"github.com/pgstow/pgstow/internal/control/registry"
 	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/core/retry"
 	"github.com/pgstow/pgstow/internal/engine/worker"
 )
 
@@ -53,12 +54,12 @@ func (s *Server) deleteSource(ctx context.Context, c *call, in *sourceDeletion) 
 	if err := s.store.Update(ctx, remove); err != nil {
 		return nil, err
 	}
-	return nil, s.dismantle(ctx, c, spec, in.Force)
+	return nil, s.dropSlot(ctx, c, spec, in.Force)
 }
 
-// dismantle drops the slot of a deleted source. No worker watches that slot any more, so an alert
+// dropSlot drops the slot of a deleted source. No worker watches that slot any more, so an alert
 // is raised if it stays.
-func (s *Server) dismantle(ctx context.Context, c *call, spec model.Spec, force bool) error {
+func (s *Server) dropSlot(ctx context.Context, c *call, spec model.Spec, force bool) error {
 	name, hub := spec.Source.Name, s.options.Alerts
 	raised, err := hub.List(c.catalog.state)
 	for _, alert := range raised {
@@ -80,7 +81,7 @@ func (s *Server) dismantle(ctx context.Context, c *call, spec model.Spec, force 
 	case <-time.After(teardownWait):
 	}
 	message := "source " + name + " is deleted, but its slot may remain and keep WAL: look in pg_replication_slots at " +
-		whereabouts(spec.Source.URL) + ", and use pg_drop_replication_slot"
+		redactedURL(spec.Source.URL) + ", and use pg_drop_replication_slot"
 	hub.Raise(model.Alert{Kind: alertSlotLeft, Source: name, Severity: model.Error, Message: message})
 	if force {
 		return nil
@@ -92,16 +93,8 @@ func (s *Server) dismantle(ctx context.Context, c *call, spec model.Spec, force 
 func teardown(ctx context.Context, spec model.Spec) error {
 	ctx, cancel := context.WithTimeout(ctx, teardownTimeout)
 	defer cancel()
-	for {
-		if err := worker.Teardown(ctx, spec); !errors.Is(err, worker.ErrRunning) {
-			return err
-		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(200 * time.Millisecond):
-		}
-	}
+	running := func(err error) bool { return errors.Is(err, worker.ErrRunning) }
+	return retry.Schedule{First: 100 * time.Millisecond, Longest: 500 * time.Millisecond}.Do(ctx, running, func() error { return worker.Teardown(ctx, spec) })
 }
 
 func (s *Server) acceptSource(ctx context.Context, c *call, in *namePath) (*nothing, error) {

@@ -130,7 +130,7 @@ func (s *Server) sample(ctx context.Context) error {
 		return err
 	}
 	// Numbering needs a quorum, so it is done now and not left to a reader who may have none.
-	if _, err := s.shelves(ctx, known, slices.Sorted(maps.Keys(known.sources))); err != nil {
+	if _, err := s.idRanges(ctx, known, slices.Sorted(maps.Keys(known.sources))); err != nil {
 		return err
 	}
 	at := time.Now().Truncate(sizes.Period)

@@ -37,7 +37,7 @@ func (s *Server) health(context.Context, *call, *nothing) (*body[healthView], er
 
 func (s *Server) ready(context.Context, *call, *nothing) (*body[healthView], error) {
 	select {
-	case <-s.founded:
+	case <-s.adminMade:
 	default:
 		return nil, unavailable("the first admin is not made yet")
 	}

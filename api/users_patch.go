@@ -75,7 +75,7 @@ func (p userPatch) apply(user *accounts.User, known access.Known, hash *accounts
 }
 
 func (p userPatch) roles(held []string, known access.Known) ([]string, error) {
-	known.Held = held
+	known.Granted = held
 	if p.Roles != nil {
 		if len(p.AddRoles)+len(p.RemoveRoles) > 0 {
 			return nil, invalid("roles", "it replaces all roles, so leave out add_roles and remove_roles")

@@ -5,12 +5,18 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"time"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/pgstow/pgstow/internal/control/kv"
+	"github.com/pgstow/pgstow/internal/core/retry"
+)
+
+var (
+	// conflictRetries paces a transaction whose reads were out of date; leaderRetries, the search for a leader.
+	conflictRetries = retry.Schedule{First: 500 * time.Microsecond, Longest: 64 * time.Millisecond}
+	leaderRetries   = retry.Schedule{First: time.Millisecond, Longest: 50 * time.Millisecond}
 )
 
 // Changed is closed by the next change. Take it before reading, so as to miss none.
@@ -49,7 +55,7 @@ func (s *Store) Recent(ctx context.Context) (*kv.State, error) {
 // changed meanwhile it runs again, so it must be quick and have no other effects.
 func (s *Store) Update(ctx context.Context, change func(*kv.Tx) error) error {
 	id := newID()
-	for attempt := 0; ; attempt++ {
+	for pauses := conflictRetries.Pauses(); ; {
 		state, err := s.Read(ctx)
 		if err != nil {
 			return err
@@ -65,7 +71,7 @@ func (s *Store) Update(ctx context.Context, change func(*kv.Tx) error) error {
 		if committed, err := s.propose(ctx, command); committed || err != nil {
 			return err
 		}
-		if err := pause(ctx, rand.N(time.Millisecond<<min(attempt, 7))); err != nil {
+		if err := retry.Sleep(ctx, pauses.NextBackOff()); err != nil {
 			return err
 		}
 	}
@@ -97,7 +103,7 @@ func (s *Store) withLeader(ctx context.Context, try func(ctx context.Context, le
 		ctx, cancel = context.WithTimeoutCause(ctx, patience, kv.ErrNoQuorum)
 		defer cancel()
 	}
-	for wait := time.Millisecond; ; wait = min(2*wait, 50*time.Millisecond) {
+	for pauses := leaderRetries.Pauses(); ; {
 		if err := s.Err(); err != nil {
 			return err
 		}
@@ -110,18 +116,9 @@ func (s *Store) withLeader(ctx context.Context, try func(ctx context.Context, le
 		} else if s.raft.State() == raft.Shutdown || time.Since(*s.ledAt.Load()) > patience {
 			return kv.ErrNoQuorum
 		}
-		if err := pause(ctx, wait); err != nil {
+		if err := retry.Sleep(ctx, pauses.NextBackOff()); err != nil {
 			return err
 		}
-	}
-}
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(d):
-		return nil
 	}
 }
 

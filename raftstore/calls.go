@@ -52,11 +52,11 @@ func (s *Store) sameCluster(next http.Handler) http.Handler {
 func answer[In, Out any](serve func(context.Context, In) (Out, error)) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var in In
-		var out Out
-		err := json.NewDecoder(r.Body).Decode(&in)
-		if err == nil {
-			out, err = serve(r.Context(), in)
+		if err := json.NewDecoder(r.Body).Decode(&in); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
 		}
+		out, err := serve(r.Context(), in)
 		if _, final := errors.AsType[refusal](err); final {
 			http.Error(w, err.Error(), http.StatusConflict)
 		} else if err != nil {
@@ -109,7 +109,7 @@ func onLeader[In, Out any](ctx context.Context, s *Store, leader, name string, i
 }
 
 type question struct {
-	// Roll marks the leader's roll call.
+	// Roll marks the leader's poll of all members.
 	Roll bool `json:"roll,omitempty"`
 	// Key asks for the sealing key, which a node needs before it joins.
 	Key bool `json:"key,omitempty"`

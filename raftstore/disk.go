@@ -109,14 +109,18 @@ func (d *disk) loadIdentity() error {
 
 func (d *disk) saveIdentity(self identity) error {
 	data, err := json.Marshal(self)
-	if err = cmp.Or(err, atomicfile.WriteFile(filepath.Join(d.path, identityFile), data)); err == nil {
-		d.self.Store(&self)
+	if err != nil {
+		return err
 	}
-	return err
+	if err := atomicfile.WriteFile(filepath.Join(d.path, identityFile), data); err != nil {
+		return err
+	}
+	d.self.Store(&self)
+	return nil
 }
 
-// belong ties the node to a cluster and its key. Both are on disk before any of that cluster's log is.
-func (d *disk) belong(cluster string, key kv.Key) error {
+// setCluster ties the node to a cluster and its key. Both are on disk before any of that cluster's log is.
+func (d *disk) setCluster(cluster string, key kv.Key) error {
 	self := d.identity()
 	if self.Cluster != "" { // Until the new key is whole, the old check must not refuse it.
 		if err := d.saveIdentity(identity{Format: kv.Format, Node: self.Node}); err != nil {

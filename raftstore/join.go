@@ -37,7 +37,7 @@ type peer struct {
 	err     error
 }
 
-func (s *Store) canvass(ctx context.Context, addresses []string, q question) []peer {
+func (s *Store) askPeers(ctx context.Context, addresses []string, q question) []peer {
 	peers := make([]peer, len(addresses))
 	var calls sync.WaitGroup
 	for i, address := range addresses {
@@ -55,15 +55,15 @@ func (s *Store) canvass(ctx context.Context, addresses []string, q question) []p
 	return peers
 }
 
-// settle takes one step toward being a member at the right address.
-func (s *Store) settle(ctx context.Context) error {
+// joinStep takes one step toward being a member at the right address.
+func (s *Store) joinStep(ctx context.Context) error {
 	requestPath := filepath.Join(s.disk.path, joinFile)
 	request, err := os.ReadFile(requestPath)
 	asked := err == nil
 	self, listed := s.member(s.ID())
 	fresh := len(s.members()) == 0
 	if !asked && !fresh && (!listed || self.Address == *s.address.Load()) {
-		return s.noticeStrangers(ctx)
+		return s.warnOfOtherClusters(ctx)
 	}
 	addresses := append(strings.Fields(string(request)), s.options.Peers...)
 	for _, node := range s.members() {
@@ -72,7 +72,7 @@ func (s *Store) settle(ctx context.Context) error {
 		}
 	}
 	slices.Sort(addresses)
-	peers := s.canvass(ctx, slices.Compact(addresses), question{Key: s.ClusterID() == ""})
+	peers := s.askPeers(ctx, slices.Compact(addresses), question{Key: s.ClusterID() == ""})
 	switch address := *s.address.Load(); {
 	case address == "":
 		return errors.New("cluster.listen names no host, and none of cluster.peers is this node: set cluster.advertise")
@@ -81,7 +81,7 @@ func (s *Store) settle(ctx context.Context) error {
 	case s.raft.State() == raft.Leader:
 		err = s.raft.AddVoter(raft.ServerID(s.ID()), raft.ServerAddress(address), 0, callTimeout).Error()
 	default:
-		err = s.applyTo(ctx, peers, fresh || asked)
+		err = s.askToJoin(ctx, peers, fresh || asked)
 	}
 	if err == nil && asked {
 		return os.Remove(requestPath)
@@ -96,7 +96,7 @@ func (s *Store) mayFound(peers []peer) bool {
 	return len(peers) == 0 || peers[0].said.ID == s.ID() && !slices.ContainsFunc(peers, taken)
 }
 
-func (s *Store) applyTo(ctx context.Context, peers []peer, join bool) error {
+func (s *Store) askToJoin(ctx context.Context, peers []peer, join bool) error {
 	var silent []error
 	for _, p := range peers {
 		if p.err != nil {
@@ -106,26 +106,26 @@ func (s *Store) applyTo(ctx context.Context, peers []peer, join bool) error {
 			continue
 		}
 		if s.ClusterID() == "" {
-			if err := s.disk.belong(p.said.Cluster, p.said.Key); err != nil {
+			if err := s.disk.setCluster(p.said.Cluster, p.said.Key); err != nil {
 				return err
 			}
 		}
 		self := model.Node{ID: s.ID(), Name: s.options.Name, Address: *s.address.Load()}
-		_, err := call[struct{}](ctx, s, p.said.Leader, "admit", application{self, join})
+		_, err := call[struct{}](ctx, s, p.said.Leader, "admit", joinRequest{self, join})
 		return err
 	}
 	return cmp.Or(errors.Join(silent...), errors.New("no peer knows of a leader"))
 }
 
-// noticeStrangers warns of a peer with a store of its own, which would otherwise look like a slow starter.
-func (s *Store) noticeStrangers(ctx context.Context) error {
+// warnOfOtherClusters warns of a peer with a store of its own, which would otherwise look like a slow starter.
+func (s *Store) warnOfOtherClusters(ctx context.Context) error {
 	members := s.members()
 	if s.raft.State() != raft.Leader || len(members) >= len(s.options.Peers) {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, tick)
 	defer cancel()
-	for _, p := range s.canvass(ctx, s.options.Peers, question{}) {
+	for _, p := range s.askPeers(ctx, s.options.Peers, question{}) {
 		if p.said.Cluster != "" && p.said.Cluster != s.ClusterID() {
 			s.warnOnce("a peer has a store of its own", fmt.Errorf(
 				"%s is not in this node's cluster: stop the one whose store should go, and run `pgstow cluster join --discard` on it", p.address))

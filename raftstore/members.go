@@ -45,15 +45,15 @@ func (s *Store) Voting() bool {
 	return self.Voter
 }
 
-type attendance struct {
+type polledNode struct {
 	model.Node
 	said greeting
 }
 
-// rollCall greets every member at once, and lists them by name.
-func (s *Store) rollCall(ctx context.Context, asLeader bool) []attendance {
+// pollMembers greets every member at once, and lists them by name.
+func (s *Store) pollMembers(ctx context.Context, asLeader bool) []polledNode {
 	members := s.members()
-	roll := make([]attendance, len(members))
+	roll := make([]polledNode, len(members))
 	var calls sync.WaitGroup
 	for i, node := range members {
 		calls.Go(func() {
@@ -62,18 +62,18 @@ func (s *Store) rollCall(ctx context.Context, asLeader bool) []attendance {
 				stored, _ := names.Lookup(s.Local(), node.ID)
 				node.Name = cmp.Or(stored, node.ID)
 			}
-			roll[i] = attendance{node, said}
+			roll[i] = polledNode{node, said}
 		})
 	}
 	calls.Wait()
-	slices.SortFunc(roll, func(a, b attendance) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortFunc(roll, func(a, b polledNode) int { return cmp.Compare(a.Name, b.Name) })
 	return roll
 }
 
 // Status lists the members as this node sees them. It needs no quorum, and leaves Sources empty.
 func (s *Store) Status(ctx context.Context) model.Cluster {
 	cluster := model.Cluster{Nodes: []model.Node{}}
-	roll := s.rollCall(ctx, false)
+	roll := s.pollMembers(ctx, false)
 	_, leader := s.raft.LeaderWithID()
 	for _, node := range roll {
 		if node.ID == string(leader) {
@@ -87,8 +87,8 @@ func (s *Store) Status(ctx context.Context) model.Cluster {
 	return cluster
 }
 
-// application asks the leader to add a node, or to note a member's new address.
-type application struct {
+// joinRequest asks the leader to add a node, or to note a member's new address.
+type joinRequest struct {
 	Node model.Node `json:"node"`
 	// Join is false for a change of address, so that a removed node does not let itself back in.
 	Join bool `json:"join"`
@@ -96,13 +96,13 @@ type application struct {
 
 // admit runs on the leader. A new node has no vote until it has caught up. It replaces a dead member
 // of the same name or address, as when a node comes back with an empty disk.
-func (s *Store) admit(ctx context.Context, a application) (struct{}, error) {
+func (s *Store) admit(ctx context.Context, a joinRequest) (struct{}, error) {
 	s.changing.Lock()
 	defer s.changing.Unlock()
 	if _, known := s.member(a.Node.ID); !known && !a.Join {
 		return struct{}{}, refusal("this node was removed from the cluster: run `pgstow cluster join` to bring it back")
 	}
-	for _, old := range s.rollCall(ctx, false) {
+	for _, old := range s.pollMembers(ctx, false) {
 		if old.ID == a.Node.ID || old.Name != a.Node.Name && old.Address != a.Node.Address {
 			continue
 		}
@@ -124,8 +124,8 @@ func (s *Store) drop(id string) error {
 
 // Remove takes a node out of the cluster, by name. Its sources move to the others.
 func (s *Store) Remove(ctx context.Context, name string) error {
-	roll := s.rollCall(ctx, false)
-	at := slices.IndexFunc(roll, func(node attendance) bool { return node.Name == name })
+	roll := s.pollMembers(ctx, false)
+	at := slices.IndexFunc(roll, func(node polledNode) bool { return node.Name == name })
 	if at < 0 {
 		return fmt.Errorf("the cluster has no node named %q: see `pgstow cluster status`", name)
 	}
@@ -142,7 +142,7 @@ func (s *Store) remove(ctx context.Context, id string) (struct{}, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout/2) // The caller must not give up while a dead node is awaited.
 	defer cancel()
 	voters, up := 0, 0
-	for _, node := range s.rollCall(ctx, false) {
+	for _, node := range s.pollMembers(ctx, false) {
 		if node.Voter && node.ID != id {
 			if voters++; node.Reachable {
 				up++

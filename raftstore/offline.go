@@ -93,7 +93,7 @@ func seed(path string, state *kv.State) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, d.logs.Close()) }()
-	if err := d.belong(newID(), state.Key()); err != nil {
+	if err := d.setCluster(newID(), state.Key()); err != nil {
 		return err
 	}
 	alone := raft.Configuration{Servers: []raft.Server{{ID: raft.ServerID(d.identity().Node), Address: localAddress}}}

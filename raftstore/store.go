@@ -101,7 +101,7 @@ func Open(options Options) (*Store, error) {
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop, s.close = stop, sync.OnceValue(s.shutDown)
-	go s.tend(ctx)
+	go s.runBackground(ctx)
 	return s, nil
 }
 
@@ -146,7 +146,7 @@ func (s *Store) transport() (raft.Transport, error) {
 
 // found makes this node a cluster of one, which others may then join.
 func (s *Store) found() error {
-	if err := s.disk.belong(newID(), kv.NewKey()); err != nil {
+	if err := s.disk.setCluster(newID(), kv.NewKey()); err != nil {
 		return err
 	}
 	self := raft.Server{ID: raft.ServerID(s.ID()), Address: raft.ServerAddress(*s.address.Load())}

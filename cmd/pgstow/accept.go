@@ -13,7 +13,7 @@ func acceptCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "accept --source NAME --yes",
 		Short: "Let removal go on after a source or an archive was restored or replaced",
-		Long:  "Lift the hold that pgstow puts on removal when a database has gone back in time.\n`pgstow status` says what happened, and what may be missing.",
+		Long:  "Resume removal, which pgstow stops when a database has gone back in time.\n`pgstow status` says what happened, and what may be missing.",
 		Args:  cobra.NoArgs,
 	}
 	source := cmd.Flags().String("source", "", "the source's `name`")

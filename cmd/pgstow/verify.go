@@ -20,7 +20,7 @@ func verifyCommand() *cobra.Command {
 	}
 	source := cmd.Flags().String("source", "", "only the source of this `name`")
 	table := cmd.Flags().String("table", "", "only this `table`")
-	repair := cmd.Flags().Bool("repair", false, "mend the rows that differ")
+	repair := cmd.Flags().Bool("repair", false, "repair the rows that differ")
 	cmd.RunE = configured(func(ctx context.Context, in invocation) error {
 		view, err := in.sources(ctx, *source)
 		if err != nil {
@@ -48,10 +48,11 @@ func verifyJobs(ctx context.Context, specs []model.Spec, table string, repair bo
 	}
 	if table != "" {
 		one, err := findTable(ctx, specs, table)
-		if err == nil {
-			add(one)
+		if err != nil {
+			return jobs, err
 		}
-		return jobs, err
+		add(one)
+		return jobs, nil
 	}
 	all, err := archived(ctx, specs)
 	for _, t := range all {
@@ -73,7 +74,7 @@ func differences(done []model.Execution) error {
 		}
 	}
 	if rows > 0 {
-		return fmt.Errorf("%d rows differ: `pgstow verify --repair` mends the mirror", rows)
+		return fmt.Errorf("%d rows differ: `pgstow verify --repair` repairs the mirror", rows)
 	}
 	return nil
 }

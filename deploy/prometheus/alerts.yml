@@ -57,7 +57,7 @@ groups:
         expr: increase(pgstow_rows_repaired_total[1h]) > 0
         labels: { severity: warning }
         annotations:
-          summary: "The mirror of {{ $labels.table }} of {{ $labels.source }} was wrong and was mended. Find what changed it."
+          summary: "The mirror of {{ $labels.table }} of {{ $labels.source }} was wrong and was repaired. Find what changed it."
       - alert: PgstowRemovalStalled
         # The oldest due row has aged by a whole day in a day, so it is still the same row.
         expr: >-

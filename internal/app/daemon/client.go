@@ -44,10 +44,14 @@ func ask[T any](ctx context.Context, dataDir, name, argument string) (reply T, e
 	}
 	defer response.Body.Close()
 	body, err := io.ReadAll(response.Body)
-	if err == nil && response.StatusCode != http.StatusOK {
-		err = errors.New(strings.TrimSpace(string(body)))
+	if err != nil {
+		return reply, fmt.Errorf("read the running daemon's answer: %w", err)
 	}
-	return reply, cmp.Or(err, json.Unmarshal(body, &reply))
+	if response.StatusCode != http.StatusOK {
+		return reply, errors.New(strings.TrimSpace(string(body)))
+	}
+	err = json.Unmarshal(body, &reply)
+	return reply, err
 }
 
 // View is the store as a command sees it.
@@ -85,9 +89,10 @@ func (e Env) Peek(ctx context.Context) (view View, err error) {
 // Inspect is Peek, with Specs.
 func (e Env) Inspect(ctx context.Context) (View, error) {
 	view, err := e.Peek(ctx)
-	if err == nil {
-		view.Specs, err = e.plan(view.State, view.Node)
+	if err != nil {
+		return view, err
 	}
+	view.Specs, err = e.plan(view.State, view.Node)
 	return view, err
 }
 

@@ -1,4 +1,4 @@
-// Package daemon runs pgstow: it feeds the file to the store, starts one worker for each source that
+// Package daemon runs pgstow: it applies the file to the store, starts one worker for each source that
 // this node owns, and lets commands work with or without a running daemon.
 package daemon
 
@@ -11,6 +11,7 @@ import (
 
 	"github.com/pgstow/pgstow/internal/control/config"
 	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/core/retry"
 	"github.com/pgstow/pgstow/internal/engine/worker"
 	"github.com/pgstow/pgstow/raftstore"
 )
@@ -60,10 +61,5 @@ func (e Env) workerOptions(spec model.Spec, control worker.Control, cluster stri
 
 // sleep reports false if ctx ended first.
 func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
+	return retry.Sleep(ctx, d) == nil
 }

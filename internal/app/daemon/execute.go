@@ -28,16 +28,17 @@ func (e Env) Execute(ctx context.Context, view View, spec model.Spec, jobs []mod
 		return e.delegate(ctx, spec, jobs)
 	case e.Config.Cluster != nil:
 		owner, err1 := registry.GetOwner(view.State, name)
-		witness, err2 := registry.ArchivePositions.Lookup(view.State, name)
+		position, err2 := registry.ArchivePositions.Lookup(view.State, name)
 		if err := cmp.Or(err1, err2); err != nil {
 			return nil, err
 		}
-		return worker.New(e.workerOptions(spec, absentee{witness}, view.Cluster, owner.Epoch)).Once(ctx, jobs)
+		return worker.New(e.workerOptions(spec, offlineControl{position}, view.Cluster, owner.Epoch)).Once(ctx, jobs)
 	}
-	err = e.alone(ctx, func(store *raftstore.Store, unreachable map[string]error) (err error) {
-		if err = unreachable[name]; err == nil {
-			done, err = e.work(ctx, store, spec, jobs)
+	err = e.withOwnStore(ctx, func(store *raftstore.Store, unreachable map[string]error) (err error) {
+		if err := unreachable[name]; err != nil {
+			return err
 		}
+		done, err = e.work(ctx, store, spec, jobs)
 		return err
 	})
 	return done, err
@@ -53,10 +54,10 @@ func (e Env) delegate(ctx context.Context, spec model.Spec, jobs []model.Executi
 	defer stop(nil)
 	go watchWorker(ctx, spec, stop)
 	for _, job := range jobs {
-		if job, err = executions.Enqueue(ctx, pool, job); err == nil {
-			job, err = e.follow(ctx, pool, job)
+		if job, err = executions.Enqueue(ctx, pool, job); err != nil {
+			return done, cmp.Or(context.Cause(ctx), err)
 		}
-		if err != nil {
+		if job, err = e.follow(ctx, pool, job); err != nil {
 			return done, cmp.Or(context.Cause(ctx), err)
 		}
 		done = append(done, job)
@@ -64,7 +65,7 @@ func (e Env) delegate(ctx context.Context, spec model.Spec, jobs []model.Executi
 	return done, nil
 }
 
-// watchWorker ends a wait that nobody is there to answer. It allows for a takeover or a reconnection.
+// watchWorker ends the wait for an execution when no daemon serves the source. It allows for a takeover or a reconnection.
 func watchWorker(ctx context.Context, spec model.Spec, stop context.CancelCauseFunc) {
 	for absent := 0; sleep(ctx, 5*time.Second); {
 		if absent++; worker.Status(ctx, spec).Running {

@@ -20,7 +20,7 @@ func (e Env) Once(ctx context.Context) (done []model.Execution, err error) {
 	if e.Config.Cluster != nil {
 		return nil, Refuse("a node of a cluster cannot run `once`: start it with `pgstow run`, and start executions with POST /api/v1/executions")
 	}
-	err = e.alone(ctx, func(store *raftstore.Store, unreachable map[string]error) error {
+	err = e.withOwnStore(ctx, func(store *raftstore.Store, unreachable map[string]error) error {
 		specs, err := registry.Specs(store.Local())
 		done = overSources(specs, unreachable, &err, func(spec model.Spec) ([]model.Execution, error) {
 			if wanted, err := needsWorker(ctx, store.Local(), spec); !wanted {
@@ -79,15 +79,15 @@ func needsWorker(ctx context.Context, state *kv.State, spec model.Spec) (bool, e
 	return worker.HasSlot(ctx, spec)
 }
 
-// alone holds the store of a cluster of one, fed from the file, while use runs.
-func (e Env) alone(ctx context.Context, use func(store *raftstore.Store, unreachable map[string]error) error) (err error) {
+// withOwnStore opens the store of a cluster of one, applies the file to it, and keeps it open while use runs.
+func (e Env) withOwnStore(ctx context.Context, use func(store *raftstore.Store, unreachable map[string]error) error) (err error) {
 	store, err := e.open(nil)
 	if err != nil {
 		return err
 	}
 	defer func() { err = cmp.Or(err, store.Close()) }()
 	defer e.serveSocket(store, false)()
-	unreachable, err := e.feed(ctx, store)
+	unreachable, err := e.applyConfig(ctx, store)
 	if err != nil {
 		return err
 	}
@@ -96,9 +96,9 @@ func (e Env) alone(ctx context.Context, use func(store *raftstore.Store, unreach
 
 // work takes a source under a new epoch, and runs jobs on it.
 func (e Env) work(ctx context.Context, store *raftstore.Store, spec model.Spec, jobs []model.Execution) ([]model.Execution, error) {
-	t := tenure{store: store, source: spec.Source.Name, doubt: func() error { return nil }}
+	t := lease{store: store, source: spec.Source.Name, unapplied: func() error { return nil }}
 	err := store.Update(ctx, func(tx *kv.Tx) error {
-		t.owner = registry.Claim(tx, t.source, store.ID())
+		t.owner = registry.Assign(tx, t.source, store.ID())
 		return nil
 	})
 	if err != nil {

@@ -27,11 +27,11 @@ type node struct {
 	store      *raftstore.Store
 	alerts     *alerts.Hub
 	metrics    *metrics.Metrics
-	feeder     *feeder
+	watcher    *configWatcher
 	supervisor *supervisor
 }
 
-// Run is the daemon. It feeds each configuration that arrives on reloads, and stops cleanly when ctx ends.
+// Run is the daemon. It applies each configuration that arrives on reloads, and stops cleanly when ctx ends.
 func (e Env) Run(ctx context.Context, reloads <-chan *config.Config) (err error) {
 	store, err := e.open(spread)
 	if err != nil {
@@ -42,7 +42,7 @@ func (e Env) Run(ctx context.Context, reloads <-chan *config.Config) (err error)
 	defer e.serveSocket(store, true)()
 
 	n := &node{Env: e, store: store, alerts: alerts.New(store, e.Config.Alerts, e.Log)}
-	n.feeder = &feeder{node: n, tried: make(chan struct{})}
+	n.watcher = &configWatcher{node: n, tried: make(chan struct{})}
 	n.supervisor = &supervisor{node: n, running: map[string]*runner{}}
 	n.metrics = metrics.New(metrics.Options{Version: e.Version, Owned: n.supervisor.specs, Status: worker.Status, Raft: n.raftMetrics})
 	server, listener, err := n.listen(ctx)
@@ -53,7 +53,7 @@ func (e Env) Run(ctx context.Context, reloads <-chan *config.Config) (err error)
 
 	group, running := errgroup.WithContext(ctx)
 	group.Go(func() error { return server.Serve(running, listener) })
-	group.Go(func() error { return n.feeder.run(running, reloads) })
+	group.Go(func() error { return n.watcher.run(running, reloads) })
 	group.Go(func() error { return n.supervisor.run(running) })
 	n.alerts.Run(running)
 	if err = group.Wait(); ctx.Err() != nil {

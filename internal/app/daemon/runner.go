@@ -52,7 +52,7 @@ func (r *runner) update(a assignment) bool {
 func (r *runner) run(ctx context.Context) {
 	a, _ := r.now()
 	name := a.spec.Source.Name
-	t := tenure{r.store, name, a.owner, func() error { return r.feeder.doubt(name) }}
+	t := lease{r.store, name, a.owner, func() error { return r.watcher.unapplied(name) }}
 	for {
 		a, _ = r.now()
 		wanted, err := needsWorker(ctx, r.store.Local(), a.spec)
@@ -63,23 +63,23 @@ func (r *runner) run(ctx context.Context) {
 			return
 		}
 		r.Log.Warn("the source is not being served by this node", "source", name, "error", err)
-		if !r.awaitTenure(ctx, t) {
+		if !r.awaitLease(ctx, t) {
 			return
 		}
 	}
 }
 
-// awaitTenure holds a fenced node back until a quorum says that the source is still its own.
-func (r *runner) awaitTenure(ctx context.Context, t tenure) bool {
+// awaitLease makes a fenced node wait until a quorum confirms that it still owns the source.
+func (r *runner) awaitLease(ctx context.Context, t lease) bool {
 	for sleep(ctx, 2*time.Second) {
-		if state, err := r.store.Read(ctx); err == nil && t.holds(state) == nil {
+		if state, err := r.store.Read(ctx); err == nil && t.valid(state) == nil {
 			return true
 		}
 	}
 	return false
 }
 
-func (r *runner) work(ctx context.Context, t tenure) error {
+func (r *runner) work(ctx context.Context, t lease) error {
 	r.mu.Lock()
 	options := r.workerOptions(r.assigned.spec, t, r.store.ClusterID(), t.owner.Epoch)
 	options.Alerts, options.Mirrored, options.Finished = r.alerts, r.metrics.Mirrored(t.source), r.metrics.Finished

@@ -56,13 +56,7 @@ func atSocket[T any](dataDir string, use func(path string) (T, error)) (result T
 // serveSocket answers until the returned function is called. Without the socket the work goes on.
 func (e Env) serveSocket(store *raftstore.Store, daemon bool) (stop func()) {
 	folder := filepath.Join(e.Config.DataDir, socketFolder)
-	err := errors.Join(os.RemoveAll(folder), os.Mkdir(folder, 0o700))
-	var listener net.Listener
-	if err == nil {
-		listener, err = atSocket(e.Config.DataDir, func(path string) (net.Listener, error) {
-			return new(net.ListenConfig).Listen(context.Background(), "unix", path)
-		})
-	}
+	listener, err := listenOnSocket(e.Config.DataDir)
 	if err != nil {
 		e.Log.Warn("other commands will not work while this one runs", "error", err)
 		return func() {}
@@ -73,6 +67,16 @@ func (e Env) serveSocket(store *raftstore.Store, daemon bool) (stop func()) {
 		_ = server.Close()
 		_ = os.RemoveAll(folder) // The next start clears it otherwise.
 	}
+}
+
+func listenOnSocket(dataDir string) (net.Listener, error) {
+	folder := filepath.Join(dataDir, socketFolder)
+	if err := errors.Join(os.RemoveAll(folder), os.Mkdir(folder, 0o700)); err != nil {
+		return nil, err
+	}
+	return atSocket(dataDir, func(path string) (net.Listener, error) {
+		return new(net.ListenConfig).Listen(context.Background(), "unix", path)
+	})
 }
 
 func socketRoutes(store *raftstore.Store, daemon bool) http.Handler {
@@ -103,11 +107,12 @@ func describeCluster(ctx context.Context, store *raftstore.Store) (model.Cluster
 
 func route[T any](mux *http.ServeMux, name string, serve func(ctx context.Context, argument string) (T, error)) {
 	mux.HandleFunc("POST /"+name, func(w http.ResponseWriter, r *http.Request) {
-		var reply T
 		argument, err := io.ReadAll(r.Body)
-		if err == nil {
-			reply, err = serve(r.Context(), string(argument))
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
 		}
+		reply, err := serve(r.Context(), string(argument))
 		if err != nil {
 			http.Error(w, err.Error(), http.StatusInternalServerError)
 			return

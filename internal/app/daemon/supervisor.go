@@ -29,7 +29,7 @@ func (s *supervisor) run(ctx context.Context) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	select {
-	case <-s.feeder.tried:
+	case <-s.watcher.tried:
 	case <-ctx.Done():
 	}
 	for ctx.Err() == nil {
@@ -112,7 +112,7 @@ func (s *supervisor) specs() (specs []model.Spec) {
 func (s *supervisor) mirroring() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	idle := s.feeder.settled()
+	idle := s.watcher.allApplied()
 	for _, r := range s.running {
 		a, w := r.now()
 		if w != nil && w.Ready() {

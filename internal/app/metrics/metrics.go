@@ -18,7 +18,7 @@ import (
 // Options say where the gauges come from. Each function is called at every scrape.
 type Options struct {
 	Version string
-	// Owned lists the sources that this node serves. Only their owner reports them, so sums over nodes hold.
+	// Owned lists the sources that this node serves. Only their owner reports them, so sums over nodes are right.
 	Owned func() []model.Spec
 	// Status reads one source, and returns soon after ctx ends.
 	Status func(context.Context, model.Spec) model.SourceStatus
@@ -63,7 +63,7 @@ func New(opts Options) *Metrics {
 		registry: registry,
 		mirrored: rows("mirrored", "Rows copied and changes applied to the mirror."),
 		blocked:  rows("blocked", "Due rows that an execution left because they were referenced or locked."),
-		repaired: rows("repaired", "Rows found wrong or missing in the mirror, and mended."),
+		repaired: rows("repaired", "Rows found wrong or missing in the mirror, and repaired."),
 		moved: map[model.Kind]*prometheus.CounterVec{
 			model.KindArchive: rows("removed", "Verified rows removed from the source."),
 			model.KindPurge:   rows("purged", "Rows purged from the archive."),

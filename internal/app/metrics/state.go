@@ -84,7 +84,7 @@ func (g gauges) source(s model.SourceStatus) {
 
 func (g gauges) table(t model.TableStatus) {
 	g.flag("pgstow_table_mirroring", "1 while the table is in step with the stream, so that rows can be removed.", t.State == model.Mirroring)
-	g.flag("pgstow_table_broken", "1 while the table is unpublished until someone mends it.", t.State == model.Broken)
+	g.flag("pgstow_table_broken", "1 while the table is unpublished until someone fixes it.", t.State == model.Broken)
 	g.flag("pgstow_table_paused", "1 while the table's policy is paused or on hold.", t.Paused || t.Hold)
 	g.set("pgstow_table_source_rows", "Estimated rows on the source.", float64(t.SourceRows))
 	g.set("pgstow_table_source_bytes", "Size on the source.", float64(t.SourceBytes))

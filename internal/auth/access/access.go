@@ -48,9 +48,9 @@ type Rights struct {
 
 // NewRights gathers the roles that a user holds, as Normalize spells them. named holds the named
 // roles, and services maps each source to its service.
-func NewRights(held []string, named map[string]Role, services map[string]string) Rights {
+func NewRights(granted []string, named map[string]Role, services map[string]string) Rights {
 	rights := Rights{services: services}
-	for _, name := range held {
+	for _, name := range granted {
 		role, ok := named[name]
 		if !ok {
 			role = Role{Grants: []string{name}}
@@ -85,7 +85,7 @@ func (r Rights) gives(role Role, action Action, on Table) bool {
 // Admin is short for Can(Administer, System).
 func (r Rights) Admin() bool { return r.Can(Administer, System) }
 
-// Grants lists every grant, held directly or through a named role.
+// Grants lists every grant, granted directly or through a named role.
 func (r Rights) Grants() []string {
 	grants := []string{}
 	for _, role := range r.roles {

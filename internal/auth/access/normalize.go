@@ -11,14 +11,14 @@ import (
 type Known struct {
 	Roles, Services, Sources []string
 	Tables                   []Table
-	// Held are grants already stored, which stay good even if their source has gone.
-	Held []string
+	// Granted are grants already stored, which stay good even if their source has gone.
+	Granted []string
 }
 
 // Normalize spells a role as it is stored. A table is written in full, so that what is added to
 // the catalog later never widens the grant.
 func (k Known) Normalize(role string) (string, error) {
-	if role == Admin || role == Metrics || slices.Contains(k.Roles, role) || slices.Contains(k.Held, role) {
+	if role == Admin || role == Metrics || slices.Contains(k.Roles, role) || slices.Contains(k.Granted, role) {
 		return role, nil
 	}
 	name, manage := strings.CutSuffix(role, ManageSuffix)

@@ -62,11 +62,11 @@ func TestTheFirstAdminIsMadeOnce(t *testing.T) {
 	dir, ctx := t.TempDir(), t.Context()
 	store := must(raftstore.Open(raftstore.Options{Dir: dir}))
 	defer store.Close()
-	path := must(FoundAdmin(ctx, store, "", dir))
+	path := must(MakeFirstAdmin(ctx, store, "", dir))
 	if mode := must(os.Stat(path)).Mode().Perm(); mode != 0o600 {
 		t.Errorf("the password's file has mode %v", mode)
 	}
-	must(FoundAdmin(ctx, store, "set for a later start", dir))
+	must(MakeFirstAdmin(ctx, store, "set for a later start", dir))
 	admin := must(CheckPassword(ctx, store.Local(), AdminName, strings.TrimSpace(string(must(os.ReadFile(path))))))
 
 	var kept Tokens

@@ -20,13 +20,13 @@ const AdminName = "admin"
 
 const passwordFile = "admin-password"
 
-// founded outlives the first admin, so that a restart does not bring back one who was deleted.
-const founded = kv.Table[bool]("first_admin")
+// firstAdminMade outlives the first admin, so that a restart does not bring back one who was deleted.
+const firstAdminMade = kv.Table[bool]("first_admin")
 
-// FoundAdmin makes the first admin, once in the life of a store. Without a password it makes one
+// MakeFirstAdmin makes the first admin, once in the life of a store. Without a password it makes one
 // up, and returns the path of the file that holds it. It is safe to repeat after any error.
-func FoundAdmin(ctx context.Context, store kv.Store, password, dataDir string) (path string, err error) {
-	if state, err := store.Recent(ctx); err != nil || founded.Has(state, "") {
+func MakeFirstAdmin(ctx context.Context, store kv.Store, password, dataDir string) (path string, err error) {
+	if state, err := store.Recent(ctx); err != nil || firstAdminMade.Has(state, "") {
 		return "", err
 	}
 	if password == "" {
@@ -44,7 +44,7 @@ func FoundAdmin(ctx context.Context, store kv.Store, password, dataDir string) (
 		return "", err
 	}
 	err = store.Update(ctx, func(tx *kv.Tx) error {
-		if founded.Has(tx, "") {
+		if firstAdminMade.Has(tx, "") {
 			return nil
 		}
 		return putAdmin(tx, hash)
@@ -96,6 +96,6 @@ func putAdmin(tx *kv.Tx, hash *Hash) error {
 	}
 	user.Active = true
 	user.SetPassword(hash)
-	founded.Put(tx, "", true)
+	firstAdminMade.Put(tx, "", true)
 	return Put(tx, user)
 }

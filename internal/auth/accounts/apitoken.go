@@ -33,8 +33,8 @@ func (t APIToken) expired() bool { return t.ExpiresAt != nil && time.Now().After
 
 // CreateToken stores a token, and returns the only copy of its text.
 func CreateToken(tx *kv.Tx, user User, name string, expires *time.Time) (APIToken, string, error) {
-	held, err := APITokens(tx, user.ID)
-	if len(held) >= maxTokens {
+	owned, err := APITokens(tx, user.ID)
+	if len(owned) >= maxTokens {
 		return APIToken{}, "", fmt.Errorf("%w: an account may have %d API tokens: revoke one first", ErrConflict, maxTokens)
 	}
 	secret := rand.Text()

@@ -68,12 +68,12 @@ func CheckPassword(ctx context.Context, r kv.Reader, name, password string) (Use
 // Login starts a login for a user as CheckPassword returned them, so that a password changed
 // meanwhile ends this login too.
 func Login(tx *kv.Tx, user User) (Tokens, error) {
-	held, err := logins.List(tx, user.ID)
+	owned, err := logins.List(tx, user.ID)
 	if err != nil {
 		return Tokens{}, err
 	}
-	if len(held) >= maxLogins {
-		Logout(tx, slices.MinFunc(held, func(a, b kv.Item[login]) int { return a.Value.Refreshed.Compare(b.Value.Refreshed) }).Key)
+	if len(owned) >= maxLogins {
+		Logout(tx, slices.MinFunc(owned, func(a, b kv.Item[login]) int { return a.Value.Refreshed.Compare(b.Value.Refreshed) }).Key)
 	}
 	family := rand.Text()
 	return issue(tx, user, user.ID+rand.Text()[:12], family,

@@ -10,13 +10,14 @@ import (
 	"time"
 
 	"golang.org/x/crypto/argon2"
+	"golang.org/x/sync/semaphore"
 )
 
 // ErrBusy means that too many passwords are waiting to be hashed.
 var ErrBusy = errors.New("too many passwords are being checked at once: try again in a moment")
 
 // hashing bounds the memory and the cores that strangers can keep busy.
-var hashing = make(chan struct{}, 2)
+var hashing = semaphore.NewWeighted(2)
 
 const hashingWait = 10 * time.Second
 
@@ -48,14 +49,12 @@ func (h *Hash) matches(ctx context.Context, password string) (bool, error) {
 }
 
 func (h *Hash) derive(ctx context.Context, password string) ([]byte, error) {
-	select {
-	case hashing <- struct{}{}:
-		defer func() { <-hashing }()
-	case <-time.After(hashingWait):
-		return nil, ErrBusy
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	waiting, cancel := context.WithTimeoutCause(ctx, hashingWait, ErrBusy)
+	defer cancel()
+	if hashing.Acquire(waiting, 1) != nil {
+		return nil, context.Cause(waiting)
 	}
+	defer hashing.Release(1)
 	return argon2.IDKey([]byte(password), []byte(h.Salt), h.Passes, h.MemoryKiB, 1, 32), nil
 }
 

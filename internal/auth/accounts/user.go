@@ -132,7 +132,7 @@ func Put(tx *kv.Tx, user User) error {
 	return nil
 }
 
-// checkEmail lets unverified claims repeat, so that a false one cannot keep the true owner out.
+// checkEmail lets several accounts give the same unverified email, so that a false one cannot keep the true owner out.
 func checkEmail(r kv.Reader, old, user User) error {
 	if user.Email == "" || user.Email == old.Email && user.EmailVerified == old.EmailVerified {
 		return nil

@@ -25,14 +25,7 @@ func (s *State) Encode(w io.Writer) error {
 
 // Decode reads what Encode wrote.
 func Decode(r io.Reader) (*State, error) {
-	var snap snapshot
-	zip, err := gzip.NewReader(r)
-	if err == nil {
-		err = json.NewDecoder(zip).Decode(&snap)
-	}
-	if err == nil {
-		_, err = io.Copy(io.Discard, io.LimitReader(zip, 1<<10)) // The checksum is at the very end.
-	}
+	snap, err := readSnapshot(r)
 	if err != nil {
 		return nil, fmt.Errorf("it is damaged, or is not a copy of a pgstow store: %w", err)
 	}
@@ -45,6 +38,18 @@ func Decode(r io.Reader) (*State, error) {
 		state.set(r)
 	}
 	return state, nil
+}
+
+func readSnapshot(r io.Reader) (snap snapshot, err error) {
+	zip, err := gzip.NewReader(r)
+	if err != nil {
+		return snap, err
+	}
+	if err := json.NewDecoder(zip).Decode(&snap); err != nil {
+		return snap, err
+	}
+	_, err = io.Copy(io.Discard, io.LimitReader(zip, 1<<10)) // The checksum is at the very end.
+	return snap, err
 }
 
 // CheckFormat refuses stored data that this version cannot read.

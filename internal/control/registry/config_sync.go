@@ -20,17 +20,17 @@ type ConfigSync struct {
 	// Node is the id of the node whose file this is.
 	Node string
 	// Unchecked lists the sources whose preflight could not run. Their changes wait for another
-	// feed, except those that stop deleting.
+	// attempt, except those that stop deleting.
 	Unchecked []string
 }
 
-// Apply feeds the file into a transaction. It returns notes on what the file says in vain.
+// Apply writes the changes of the file into a transaction. It returns a note on each part of the file that it ignored.
 func (f ConfigSync) Apply(tx *kv.Tx) (notes []string, err error) {
-	m, err := recall(tx, f.speakers())
+	m, err := recall(tx, f.memoryKeys())
 	if err != nil {
 		return nil, err
 	}
-	run := feeding{f, tx, m, nil}
+	run := syncRun{f, tx, m, nil}
 	errs := []error{run.defaults()}
 	inFile := map[string]bool{}
 	for _, source := range f.File.Sources {
@@ -42,20 +42,20 @@ func (f ConfigSync) Apply(tx *kv.Tx) (notes []string, err error) {
 		}
 	}
 	errs = append(errs, run.vanished(inFile))
-	m.save(tx, f.speakers())
+	m.save(tx, f.memoryKeys())
 	return run.notes, errors.Join(errs...)
 }
 
-// speakers are the keys under which this file's words are kept, best first. A node's id is new after a
+// memoryKeys are the keys under which this file's last values are remembered, best first. A node's id is new after a
 // restore or a lost disk; it then goes by its name, or if it is alone, by the last change of any file.
-func (f ConfigSync) speakers() []string {
+func (f ConfigSync) memoryKeys() []string {
 	if f.File.Cluster == nil {
 		return []string{f.Node, anyFile}
 	}
 	return []string{f.Node, "name " + f.File.Cluster.Node}
 }
 
-type feeding struct {
+type syncRun struct {
 	ConfigSync
 	tx     *kv.Tx
 	memory *memory
@@ -89,7 +89,7 @@ func patched[T any](value T, changes keys) (result T, err error) {
 	return result, cmp.Or(err, json.Unmarshal(data, &result))
 }
 
-func (f *feeding) defaults() error {
+func (f *syncRun) defaults() error {
 	stored, err := GetDefaults(f.tx)
 	if err != nil || len(f.Unchecked) > 0 && stored.Archive != "" {
 		return err
@@ -101,7 +101,7 @@ func (f *feeding) defaults() error {
 	return err
 }
 
-func (f *feeding) source(s model.Source) error {
+func (f *syncRun) source(s model.Source) error {
 	if slices.Contains(f.Unchecked, s.Name) {
 		return nil
 	}
@@ -122,12 +122,12 @@ func (f *feeding) source(s model.Source) error {
 	return PutSource(f.tx, s)
 }
 
-func (f *feeding) noteDeleted(what string) {
+func (f *syncRun) noteDeleted(what string) {
 	f.notes = append(f.notes, what+" was deleted through the API, so the file's is ignored: add it through the API, "+
 		"or start once without it in the file and then put it back")
 }
 
-func (f *feeding) policy(source string, p config.Policy) error {
+func (f *syncRun) policy(source string, p config.Policy) error {
 	p.Table = p.Name().String()
 	said := keysOf(p.Policy)
 	for _, key := range p.Keys {
@@ -158,7 +158,7 @@ func (f *feeding) policy(source string, p config.Policy) error {
 	return nil
 }
 
-func (f *feeding) edit(stored Policy, changes keys) error {
+func (f *syncRun) edit(stored Policy, changes keys) error {
 	p, err := patched(stored.Policy, changes)
 	if err != nil || len(changes) == 0 {
 		return err
@@ -172,7 +172,7 @@ func (f *feeding) edit(stored Policy, changes keys) error {
 }
 
 // vanished pauses the policies that have left the file. Their other keys stay, a hold included.
-func (f *feeding) vanished(inFile map[string]bool) error {
+func (f *syncRun) vanished(inFile map[string]bool) error {
 	all, err := Policies(f.tx, "")
 	for _, p := range all {
 		path := policyPath(p.Source, p.Name())

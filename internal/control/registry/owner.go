@@ -20,8 +20,8 @@ const owners = kv.Table[Owner]("owner")
 // GetOwner reads a source's owner, which is the zero Owner while it has none.
 func GetOwner(r kv.Reader, source string) (Owner, error) { return owners.Lookup(r, source) }
 
-// Claim gives a source to a node under a new epoch, which fences whoever served it before.
-func Claim(tx *kv.Tx, source, node string) Owner {
+// Assign gives a source to a node under a new epoch, which fences whoever served it before.
+func Assign(tx *kv.Tx, source, node string) Owner {
 	owner := Owner{node, int64(tx.Index()) + 1}
 	owners.Put(tx, source, owner)
 	return owner
@@ -67,7 +67,7 @@ func Spread(tx *kv.Tx, up []model.Node) error {
 	level(place, free, load)
 	for i, source := range all {
 		if owner, _ := GetOwner(tx, source.Key); owner.Node != up[place[i]].ID {
-			Claim(tx, source.Key, up[place[i]].ID)
+			Assign(tx, source.Key, up[place[i]].ID)
 		}
 	}
 	return nil

@@ -70,11 +70,16 @@ func GetSource(r kv.Reader, name string) (Source, error) {
 // Sources lists the sources by name.
 func Sources(r kv.Reader) ([]Source, error) {
 	items, err := sources.List(r, "")
-	all := make([]Source, len(items))
-	for i := 0; i < len(items) && err == nil; i++ {
-		all[i], err = openSource(r, items[i])
+	if err != nil {
+		return nil, err
 	}
-	return all, err
+	all := make([]Source, len(items))
+	for i, item := range items {
+		if all[i], err = openSource(r, item); err != nil {
+			return nil, fmt.Errorf("read source %s: %w", item.Key, err)
+		}
+	}
+	return all, nil
 }
 
 // PutSource validates and stores a source, and adds its service if that is new.
@@ -96,13 +101,18 @@ func PutSource(tx *kv.Tx, s model.Source) error {
 // the caller sees to the slot.
 func DeleteSource(tx *kv.Tx, name, author string) error {
 	all, err := Policies(tx, name)
-	for i := 0; i < len(all) && err == nil; i++ {
-		err = DeletePolicy(tx, name, all[i].Name(), author)
+	if err != nil {
+		return err
+	}
+	for _, p := range all {
+		if err := DeletePolicy(tx, name, p.Name(), author); err != nil {
+			return err
+		}
 	}
 	sources.Delete(tx, name)
 	owners.Delete(tx, name)
 	ArchivePositions.Delete(tx, name)
-	return err
+	return nil
 }
 
 // ArchivePositions are keyed by source.
@@ -156,9 +166,14 @@ func Spec(r kv.Reader, name string) (model.Spec, error) {
 // Specs gathers every source's Spec, by name.
 func Specs(r kv.Reader) ([]model.Spec, error) {
 	items, err := sources.List(r, "")
-	specs := make([]model.Spec, len(items))
-	for i := 0; i < len(items) && err == nil; i++ {
-		specs[i], err = Spec(r, items[i].Key)
+	if err != nil {
+		return nil, err
 	}
-	return specs, err
+	specs := make([]model.Spec, len(items))
+	for i, item := range items {
+		if specs[i], err = Spec(r, item.Key); err != nil {
+			return nil, err
+		}
+	}
+	return specs, nil
 }

@@ -18,20 +18,20 @@ import (
 	"github.com/pgstow/pgstow/raftstore"
 )
 
-// plan is what the store would hold if the file were fed to it.
+// plan is what the store would hold if the file were applied to it.
 func (e Env) plan(state *kv.State, node string) ([]model.Spec, error) {
 	tx := state.Begin()
-	_, fed := registry.ConfigSync{File: e.Config, Node: node}.Apply(tx)
+	_, applyErr := registry.ConfigSync{File: e.Config, Node: node}.Apply(tx)
 	specs, err := registry.Specs(tx)
-	if err = cmp.Or(fed, err); err != nil {
+	if err = cmp.Or(applyErr, err); err != nil {
 		return nil, RefusalError{err}
 	}
 	return specs, nil
 }
 
-// feed runs the preflight of what the file would change, and only then changes the store. It returns
-// the sources that did not answer, with why; their changes are left for another feed.
-func (e Env) feed(ctx context.Context, store *raftstore.Store) (unreachable map[string]error, err error) {
+// applyConfig runs the preflight of what the file would change, and only then changes the store. It returns
+// the sources that did not answer, with why; their changes are left for a later attempt.
+func (e Env) applyConfig(ctx context.Context, store *raftstore.Store) (unreachable map[string]error, err error) {
 	state, err := store.Read(ctx)
 	if err != nil {
 		return nil, err
@@ -43,13 +43,13 @@ func (e Env) feed(ctx context.Context, store *raftstore.Store) (unreachable map[
 	if unreachable, err = e.preflight(ctx, state, specs); err != nil {
 		return nil, err
 	}
-	feed := registry.ConfigSync{File: e.Config, Node: store.ID()}
+	sync := registry.ConfigSync{File: e.Config, Node: store.ID()}
 	for source := range unreachable {
-		feed.Unchecked = append(feed.Unchecked, source)
+		sync.Unchecked = append(sync.Unchecked, source)
 	}
 	var notes []string
 	err = store.Update(ctx, func(tx *kv.Tx) (err error) {
-		notes, err = feed.Apply(tx)
+		notes, err = sync.Apply(tx)
 		return err
 	})
 	for _, note := range notes {

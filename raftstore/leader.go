@@ -9,19 +9,20 @@ import (
 
 	"github.com/pgstow/pgstow/internal/control/kv"
 	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/core/retry"
 )
 
 const (
 	tick = 250 * time.Millisecond
-	// rollTimeout is how long one roll call waits; a node silent for deadAfter loses its sources.
-	rollTimeout = time.Second
+	// pollTimeout is how long one poll waits; a node silent for deadAfter loses its sources.
+	pollTimeout = time.Second
 	deadAfter   = 2500 * time.Millisecond
 	// closeEnough is how many entries a new node may lag and still be given its vote.
 	closeEnough = 16
 )
 
-// tend is the node's background work: getting into a cluster, and the leader's duties.
-func (s *Store) tend(ctx context.Context) {
+// runBackground joins the cluster if need be, and does the leader's duties while this node leads.
+func (s *Store) runBackground(ctx context.Context) {
 	defer close(s.stopped)
 	var leader raft.ServerID
 	heard := map[string]time.Time{}
@@ -31,7 +32,7 @@ func (s *Store) tend(ctx context.Context) {
 			clear(heard)
 		}
 		if s.port != nil {
-			s.report(ctx, "this node is not in its cluster yet", s.settle(ctx))
+			s.report(ctx, "this node is not in its cluster yet", s.joinStep(ctx))
 		}
 		if string(leader) == s.ID() {
 			s.report(ctx, "the leader could not finish its round", s.lead(ctx, heard))
@@ -39,7 +40,7 @@ func (s *Store) tend(ctx context.Context) {
 			// Should this node take over, the old leader's silence counts from its last heartbeat.
 			heard = map[string]time.Time{string(leader): s.raft.LastContact()}
 		}
-		_ = pause(ctx, tick) // The loop's condition sees the end.
+		_ = retry.Sleep(ctx, tick) // The loop's condition sees the end.
 	}
 }
 
@@ -65,13 +66,13 @@ func (s *Store) noteLeader(before raft.ServerID) raft.ServerID {
 	return leader
 }
 
-// lead calls the roll, promotes the nodes that have caught up, and tells Options.Lead who is up.
-// A node that this leader has not heard from yet gets the benefit of the doubt.
+// lead polls every member, promotes the nodes that have caught up, and tells Options.Lead who is up.
+// A node that this leader has not heard from yet counts as up until deadAfter has passed.
 func (s *Store) lead(ctx context.Context, heard map[string]time.Time) error {
 	started, applied := time.Now(), s.raft.AppliedIndex()
-	rollCtx, cancel := context.WithTimeout(ctx, rollTimeout)
+	pollCtx, cancel := context.WithTimeout(ctx, pollTimeout)
 	defer cancel()
-	roll := s.rollCall(rollCtx, true)
+	roll := s.pollMembers(pollCtx, true)
 	var up []model.Node
 	var errs []error
 	for _, node := range roll {
@@ -108,7 +109,7 @@ func (s *Store) promote(node model.Node) error {
 	return s.raft.AddVoter(raft.ServerID(node.ID), raft.ServerAddress(node.Address), 0, callTimeout).Error()
 }
 
-func recordNames(tx *kv.Tx, roll []attendance) error {
+func recordNames(tx *kv.Tx, roll []polledNode) error {
 	for _, node := range roll {
 		if node.Reachable {
 			names.Put(tx, node.ID, node.Name)
