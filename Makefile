@@ -12,7 +12,7 @@ PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/engine/worker/... ./internal/engine/preflight/...
 VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans
 
-.PHONY: help build test test-versions test-matrix test-console test-duckdb test-pooler test-rules test-suppliers lint demo bench chaos chaos-checks model dist clean
+.PHONY: help build test test-compat test-versions test-matrix test-console test-duckdb test-pooler test-rules test-suppliers lint demo bench chaos chaos-checks model dist clean
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -25,6 +25,9 @@ demo: build ## run pgstow between two throwaway servers, until Ctrl-C
 
 test: ## run the tests, against real PostgreSQL servers (PKGS=./api/... narrows them)
 	$(TEST) $(PKGS)
+
+test-compat: ## build the release from git history, and check that its data still opens and its names remain
+	$(TEST) -tags compat ./test/compat
 
 test-versions: ## run the tests that differ most by PostgreSQL version (PGSTOW_TEST_PG chooses it)
 	$(TEST) -run '$(VERSIONED)' ./internal/engine/worker
