@@ -68,7 +68,7 @@ func (a *Applier) Commit(ctx context.Context, from uint64, batch *change.Batch, 
 	crashpoint.Hit("apply.before_commit")
 	a.queue("COMMIT")
 	if err := a.flush(ctx); err != nil {
-		return err
+		return fmt.Errorf("commit changes to the archive: %w", err)
 	}
 	crashpoint.Hit("apply.after_commit")
 	return nil
@@ -80,8 +80,8 @@ func (a *Applier) Close() {
 	a.pooled.Release()
 }
 
-// Doubt records that a table needs a reconcile.
-func (a *Applier) Doubt(t Table, reason string) {
+// MarkForReconcile records that a table needs a reconcile.
+func (a *Applier) MarkForReconcile(t Table, reason string) {
 	a.queue(fmt.Sprintf(`UPDATE pgstow.mirrors SET state = 'reconciling', reason = $1 WHERE id = %d AND state IN ('mirroring', 'copying')`, t.ID), []byte(reason))
 }
 
@@ -120,15 +120,22 @@ func (a *Applier) Apply(ctx context.Context, target Target, changes []change.Cha
 		return false, ErrShape
 	}
 	r := &run{pipeline: &a.pipeline, Target: target, active: target.Table.Shape.Active(), places: places, binary: changes[0].Relation.Binary}
-	copied, err := r.copyInserts(ctx, changes, a.fromBacklog)
-	if err == nil && !copied && !r.queueRemovals(changes) {
-		err = r.collapse(ctx, changes)
-	}
-	if err != nil {
+	if err := r.apply(ctx, changes, a.fromBacklog); err != nil {
 		return false, fmt.Errorf("apply changes to %s: %w", target.Table.Name, err)
 	}
 	r.closeOurs(changes)
 	return !r.inexact, nil
+}
+
+// apply tries the two fast paths before the general one.
+func (r *run) apply(ctx context.Context, changes []change.Change, fromBacklog bool) error {
+	if copied, err := r.copyInserts(ctx, changes, fromBacklog); copied || err != nil {
+		return err
+	}
+	if r.queueRemovals(changes) {
+		return nil
+	}
+	return r.collapse(ctx, changes)
 }
 
 func (r *run) collapse(ctx context.Context, changes []change.Change) error {

@@ -43,10 +43,7 @@ func (r *run) copyInserts(ctx context.Context, changes []change.Change, catch bo
 		return true, r.copyRows(ctx, changes)
 	}
 	r.opening = append(r.opening, "SAVEPOINT copying")
-	err := r.copyRows(ctx, changes)
-	if err == nil {
-		err = r.wait()
-	}
+	err := cmp.Or(r.copyRows(ctx, changes), r.wait())
 	r.opening = []string{"RELEASE copying"}
 	if pg.Code(err) == pg.UniqueViolation {
 		r.opening = []string{"ROLLBACK TO copying", "RELEASE copying"}

@@ -24,8 +24,8 @@ type entry struct {
 	row change.Row
 }
 
-// corpse is a version of a row that both came and went within a run.
-type corpse struct {
+// goneRow is a version of a row that has left the source, and what becomes of it.
+type goneRow struct {
 	row  change.Row
 	fate fate
 }
@@ -36,8 +36,9 @@ type keyed struct {
 	key     []int
 	index   map[string]int
 	entries []entry
-	corpses []corpse
-	scratch []byte
+	// shortLived are rows that both came and went within the run.
+	shortLived []goneRow
+	scratch    []byte
 }
 
 func newKeyed(r *run, events int) *keyed {
@@ -89,7 +90,7 @@ func (k *keyed) insert(row change.Row, lsn uint64) {
 func (k *keyed) remove(e *entry, f fate) {
 	if e.row != nil {
 		if f.state != nil {
-			k.corpses = append(k.corpses, corpse{e.row, f})
+			k.shortLived = append(k.shortLived, goneRow{e.row, f})
 		}
 		e.row, f = nil, fate{} // The version in the live table was superseded.
 	}
@@ -180,10 +181,10 @@ func (k *keyed) queue() {
 		k.queuePatches(alike)
 	}
 	k.queueLeaving(leaving)
-	k.queueCorpses(k.corpses)
+	k.queueShortLived(k.shortLived)
 	k.queueRows(staying)
 	clear(k.index)
-	k.entries, k.corpses = k.entries[:0], nil
+	k.entries, k.shortLived = k.entries[:0], nil
 }
 
 func (k *keyed) queuePatches(entries []*entry) {
@@ -236,12 +237,12 @@ func (r *run) named(a *rowArrays, row func(int) change.Row) string {
 	return strings.Join(values, ", ")
 }
 
-func (r *run) queueCorpses(corpses []corpse) {
-	if len(corpses) == 0 {
+func (r *run) queueShortLived(shortLived []goneRow) {
+	if len(shortLived) == 0 {
 		return
 	}
-	a := &rowArrays{rows: len(corpses), binary: r.binary}
-	list := a.fates(func(i int) fate { return corpses[i].fate }) + ", " + r.named(a, func(i int) change.Row { return corpses[i].row })
+	a := &rowArrays{rows: len(shortLived), binary: r.binary}
+	list := a.fates(func(i int) fate { return shortLived[i].fate }) + ", " + r.named(a, func(i int) change.Row { return shortLived[i].row })
 	r.queue(r.Table.openPartitionSQL())
 	r.queue(r.Table.toCold("SELECT "+list+" FROM "+a.from(), r.active)+"SELECT", a.params...)
 }

@@ -18,8 +18,8 @@ type keyless struct {
 	added   []change.Row
 	index   map[string][]int
 	indexed int
-	// leaving are copies to take from the live table.
-	leaving, corpses []corpse
+	// leaving are copies to take from the live table; shortLived, rows that both came and went within the run.
+	leaving, shortLived []goneRow
 }
 
 func newKeyless(r *run) *keyless { return &keyless{run: r, index: map[string][]int{}} }
@@ -57,12 +57,12 @@ func (k *keyless) remove(row change.Row, f fate) {
 	id := content(row)
 	copies := k.index[id]
 	if len(copies) == 0 {
-		k.leaving = append(k.leaving, corpse{row, f})
+		k.leaving = append(k.leaving, goneRow{row, f})
 		return
 	}
 	k.added[copies[0]], k.index[id] = nil, copies[1:]
 	if f.state != nil {
-		k.corpses = append(k.corpses, corpse{row, f})
+		k.shortLived = append(k.shortLived, goneRow{row, f})
 	}
 }
 
@@ -74,7 +74,7 @@ func (k *keyless) queue() {
 		k.pipeline.queue(k.Table.takeCopiesSQL(fmt.Sprintf("SELECT _stow_state, _stow_lsn, %s AS digest FROM (SELECT %s FROM %s) AS r",
 			rowset.Archive.Digest("", k.active), list, a.from())), a.params...)
 	}
-	k.queueCorpses(k.corpses)
+	k.queueShortLived(k.shortLived)
 	if added := slices.DeleteFunc(k.added, func(row change.Row) bool { return row == nil }); len(added) > 0 {
 		a := &rowArrays{rows: len(added), binary: k.binary}
 		list := k.named(a, func(i int) change.Row { return added[i] })

@@ -18,7 +18,7 @@ import (
 func (a *Applier) Defer(t Table, changes []change.Change) error {
 	data, err := change.Encode(changes)
 	if err != nil {
-		return err
+		return t.failed("buffer changes to", err)
 	}
 	xids := change.Ours(changes, change.Delete)
 	closes := &rowArrays{rows: len(xids)}
@@ -30,7 +30,7 @@ func (a *Applier) Defer(t Table, changes []change.Change) error {
 // BacklogEnd is the number of a table's last deferred segment, or zero when it has none.
 func BacklogEnd(ctx context.Context, db pg.Querier, t Table) (seq int64, err error) {
 	err = db.QueryRow(ctx, `SELECT coalesce(max(seq), 0) FROM pgstow.backlog WHERE table_id = $1`, t.ID).Scan(&seq)
-	return seq, err
+	return seq, t.failed("read the backlog of", err)
 }
 
 // Segment is a stretch of deferred changes.
@@ -47,24 +47,25 @@ func (tx *Tx) NextSegment(ctx context.Context, t Table, after, until int64) (s S
 	if errors.Is(err, pgx.ErrNoRows) {
 		return s, nil
 	} else if err != nil {
-		return s, err
+		return s, t.failed("read the backlog of", err)
 	}
 	s.Changes, err = change.Decode(data)
-	return s, err
+	return s, t.failed("read the backlog of", err)
 }
 
 // KeepSegment leaves a segment with only the changes that it now lists.
 func (tx *Tx) KeepSegment(ctx context.Context, t Table, s Segment) error {
 	if len(s.Changes) == 0 {
 		_, err := tx.Exec(ctx, `DELETE FROM pgstow.backlog WHERE table_id = $1 AND seq = $2`, t.ID, s.Seq)
-		return err
+		return t.failed("shorten the backlog of", err)
 	}
 	data, err := change.Encode(s.Changes)
-	if err == nil {
-		_, err = tx.Exec(ctx, `UPDATE pgstow.backlog SET changes = $3, closes = $4 WHERE table_id = $1 AND seq = $2`,
-			t.ID, s.Seq, data, change.Ours(s.Changes, change.Delete))
+	if err != nil {
+		return t.failed("shorten the backlog of", err)
 	}
-	return err
+	_, err = tx.Exec(ctx, `UPDATE pgstow.backlog SET changes = $3, closes = $4 WHERE table_id = $1 AND seq = $2`,
+		t.ID, s.Seq, data, change.Ours(s.Changes, change.Delete))
+	return t.failed("shorten the backlog of", err)
 }
 
 // ErrRejected means that the archive refuses some value among the changes. None of them was applied.

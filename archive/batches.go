@@ -67,8 +67,8 @@ func BatchRows(ctx context.Context, db pg.Querier, t Table, xid uint64) (all []r
 	return all, err
 }
 
-// SettleBatch moves the rows that a batch lists from live to cold, as archived, and closes it.
-func (w *Writer) SettleBatch(ctx context.Context, t Table, b Batch) error {
+// RecoverBatch moves the rows that a batch lists from live to cold, as archived, and closes it.
+func (w *Writer) RecoverBatch(ctx context.Context, t Table, b Batch) error {
 	return w.Do(ctx, func(tx *Tx) (err error) {
 		f := fate{archived, b.LSN}
 		if t.Shape.Keyless() {

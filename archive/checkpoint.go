@@ -23,7 +23,7 @@ type Checkpoint struct {
 	// AppliedAt is the source's time at LSN.
 	AppliedAt   *time.Time
 	Publication string
-	// Origin is the archive's own identity and timeline when the source was last claimed.
+	// Origin is the archive's own identity and timeline when the source last got a new lease.
 	Origin string
 	// RemovalHeld says why nothing is removed until an admin accepts it.
 	RemovalHeld string
@@ -48,7 +48,10 @@ func (tx *Tx) SaveCheckpoint(ctx context.Context, c Checkpoint) error {
 		SET system_id = $2, database_name = $3, timeline = $4, generation = $5, lsn = $6, changed_lsn = $7,
 		    publication = $8, archive_origin = $9, removal_held = $10
 		WHERE name = $1`, tx.Source, c.SystemID, c.Database, c.Timeline, c.Generation, c.LSN, c.Changed, c.Publication, c.Origin, c.RemovalHeld)
-	return err
+	if err != nil {
+		return fmt.Errorf("save the checkpoint: %w", err)
+	}
+	return nil
 }
 
 // Origin names the archive server's identity and timeline, which a restore or a promotion changes.
@@ -73,7 +76,7 @@ func (w *Writer) Heartbeat(ctx context.Context, lsn uint64, at time.Time) error 
 	return w.Exec(ctx, `UPDATE pgstow.sources SET applied_at = $3 WHERE name = $1 AND lsn = $2`, w.Source, lsn, at)
 }
 
-// Accept lets removal go on after a restored source or archive has held it. It needs no claim.
+// Accept lets removal go on after a restored source or archive has stopped it. It needs no lease.
 func Accept(ctx context.Context, url, source string) error {
 	conn, err := pg.Connect(ctx, url, nil)
 	if err != nil {

@@ -62,7 +62,7 @@ func (tx *Tx) retire(ctx context.Context, t Table, where string, f fate, args ..
 // RetireAll keeps every live row of a table that the source has dropped, as deleted.
 func (tx *Tx) RetireAll(ctx context.Context, t Table, lsn uint64) error {
 	_, err := tx.retire(ctx, t, "true", fate{deleted, lsn})
-	return err
+	return t.failed("keep the last rows of", err)
 }
 
 // CheckLedger counts each cold partition and describes those that do not hold what the ledger says.
@@ -82,5 +82,5 @@ func CheckLedger(ctx context.Context, db pg.Querier, t Table) (off int64, faults
 		faults = append(faults, fmt.Sprintf("%s holds %d rows of history and the ledger says %d: restore it from a backup of the archive", name, have, want))
 		return nil
 	})
-	return off, faults, err
+	return off, faults, t.failed("count the history of", err)
 }

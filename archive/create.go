@@ -42,11 +42,11 @@ func (tx *Tx) Create(ctx context.Context, name model.TableName, policyName strin
 	err := tx.QueryRow(ctx, `
 		INSERT INTO pgstow.mirrors (source, schema_name, table_name, policy_name, view_schema, view_table, shape, state)
 		VALUES ($1, $2, $3, '', '', '', '{}', '') RETURNING id`, t.Source, name.Schema, name.Name).Scan(&t.ID)
-	if err == nil {
-		err = tx.createSchema(ctx, t.ViewName.Schema)
-	}
 	if err != nil {
-		return t, err
+		return t, t.failed("record the new table", err)
+	}
+	if err := tx.createSchema(ctx, t.ViewName.Schema); err != nil {
+		return t, t.failed("create the archive's schema for", err)
 	}
 	columns, digest := pg.Join(t.Shape.Columns, definition), ""
 	if shape.Keyless() {
@@ -91,7 +91,7 @@ func (tx *Tx) IndexLive(ctx context.Context, t Table) error {
 	if t.Shape.Keyless() {
 		index = fmt.Sprintf("CREATE INDEX IF NOT EXISTS live_%d_key ON %s (_stow_digest)", t.ID, t.Live())
 	}
-	return tx.run(ctx, "SET LOCAL maintenance_work_mem = '256MB'", index)
+	return t.failed("index the mirror of", tx.run(ctx, "SET LOCAL maintenance_work_mem = '256MB'", index))
 }
 
 // Indexed reports whether the live table has its index, which ends the bulk of a first copy.
@@ -109,7 +109,7 @@ func (tx *Tx) IndexAge(ctx context.Context, t *Table, column string) error {
 	if t.AgeColumn = column; column != "" {
 		statements = append(statements, fmt.Sprintf("CREATE INDEX cold_%d_age ON %s (%s)", t.ID, t.Cold(), pg.Ident(column)))
 	}
-	return tx.run(ctx, statements...)
+	return t.failed("index the history of", tx.run(ctx, statements...))
 }
 
 // Rename follows a table that the source has renamed or moved. Grants and views over it come along.
@@ -126,15 +126,16 @@ func (tx *Tx) Rename(ctx context.Context, t *Table, name model.TableName) error 
 		return err
 	}
 	passing := fmt.Sprintf("_stow_moving_%d", t.ID)
-	return tx.run(ctx,
+	return t.failed("rename the view of", tx.run(ctx,
 		fmt.Sprintf("ALTER VIEW %s RENAME TO %s", pg.Table(from), passing),
 		fmt.Sprintf("ALTER VIEW %s SET SCHEMA %s", pg.Ident(from.Schema, passing), pg.Ident(to.Schema)),
-		fmt.Sprintf("ALTER VIEW %s RENAME TO %s", pg.Ident(to.Schema, passing), pg.Ident(to.Name)))
+		fmt.Sprintf("ALTER VIEW %s RENAME TO %s", pg.Ident(to.Schema, passing), pg.Ident(to.Name))))
 }
 
 // Load appends rows in binary COPY format to the live table, and counts them.
 func (tx *Tx) Load(ctx context.Context, t Table, rows io.Reader) (int64, error) {
-	return tx.copyIn(ctx, t.Live(), t.Shape.Active(), rows)
+	count, err := tx.copyIn(ctx, t.Live(), t.Shape.Active(), rows)
+	return count, t.failed("copy rows of", err)
 }
 
 func (tx *Tx) copyIn(ctx context.Context, table string, columns []model.Column, rows io.Reader) (int64, error) {

@@ -23,3 +23,11 @@ func Open(ctx context.Context, url string, connections int32) (*pgxpool.Pool, er
 	}
 	return pool, nil
 }
+
+// failed says what was being done to the table when an error came. It is nil for no error.
+func (t Table) failed(doing string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s %s: %w", doing, t.Name, err)
+}

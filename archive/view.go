@@ -52,18 +52,18 @@ func (tx *Tx) withoutView(ctx context.Context, t Table, statements ...string) er
 	var (
 		plain           bool
 		drop, create    string
-		dress           []string
+		attributes      []string
 		drops, rebuilds []string
 	)
 	rows, _ := tx.Query(ctx, describeViews, t.View())
-	_, err := pgx.ForEachRow(rows, []any{&plain, &drop, &create, &dress}, func() error {
+	_, err := pgx.ForEachRow(rows, []any{&plain, &drop, &create, &attributes}, func() error {
 		if !plain {
 			return errDeclined
 		}
 		if drops == nil {
 			create = t.viewSQL()
 		}
-		drops, rebuilds = append(drops, drop), append(append(rebuilds, create), dress...)
+		drops, rebuilds = append(drops, drop), append(append(rebuilds, create), attributes...)
 		return nil
 	})
 	if err != nil {

@@ -26,13 +26,13 @@ var (
 	ErrRunning = errors.New("a running pgstow serves this source: stop it first")
 )
 
-// Owner is who claims a source. The zero Owner is a command that runs only while no one else does.
+// Owner is who takes the lease on a source. The zero Owner is a command that runs only while no one else does.
 type Owner struct {
 	ClusterID string
 	Epoch     int64
 }
 
-// Writer is the sole right to write one source's tables, until someone else claims it.
+// Writer is the sole right to write one source's tables, until someone else takes the lease.
 type Writer struct {
 	Pool     *pgxpool.Pool
 	Source   string
@@ -50,26 +50,25 @@ func Running(ctx context.Context, db pg.Querier, source string) (running bool, e
 	return running, err
 }
 
-// Claim takes a source over. It ends the sessions of the owner before, which may be frozen in a
+// TakeLease takes a source over. It ends the sessions of the owner before, which may be frozen in a
 // transaction, and takes a new lease so that nothing which that owner sends later can commit.
-func Claim(ctx context.Context, pool *pgxpool.Pool, source string, owner Owner) (*Writer, error) {
+func TakeLease(ctx context.Context, pool *pgxpool.Pool, source string, owner Owner) (*Writer, error) {
 	conn, err := pgx.ConnectConfig(ctx, pool.Config().ConnConfig)
 	if err != nil {
 		return nil, fmt.Errorf("reach the archive: %w", err)
 	}
 	w := &Writer{Pool: pool, Source: source, presence: conn}
-	for attempt := 0; ; attempt++ {
-		// The sessions of a process that has just ended take a moment to go.
-		if err = w.claim(ctx, owner); err == nil {
-			return w, nil
-		} else if !errors.Is(err, ErrRunning) && !pg.Contended(err) || attempt == 20 || retry.Sleep(ctx, 50*time.Millisecond) != nil {
-			pg.Close(conn)
-			return nil, err
-		}
+	// The sessions of a process that has just ended take a moment to go.
+	schedule := retry.Schedule{First: 50 * time.Millisecond, Longest: 50 * time.Millisecond, Attempts: 20}
+	temporary := func(err error) bool { return errors.Is(err, ErrRunning) || pg.Contended(err) }
+	if err := schedule.Do(ctx, temporary, func() error { return w.takeLease(ctx, owner) }); err != nil {
+		pg.Close(conn)
+		return nil, fmt.Errorf("take the lease on source %s: %w", source, err)
 	}
+	return w, nil
 }
 
-func (w *Writer) claim(ctx context.Context, owner Owner) error {
+func (w *Writer) takeLease(ctx context.Context, owner Owner) error {
 	if _, err := w.presence.Exec(ctx, `INSERT INTO pgstow.sources (name) SELECT $1::text
 		WHERE NOT EXISTS (SELECT FROM pgstow.sources WHERE name = $1) ON CONFLICT DO NOTHING`, w.Source); err != nil {
 		return err
@@ -102,13 +101,13 @@ func (w *Writer) claim(ctx context.Context, owner Owner) error {
 			UPDATE pgstow.sources SET cluster_id = $2, epoch = $3, lease = lease + 1 WHERE name = $1 AND lease = $4 RETURNING lease`,
 			w.Source, owner.ClusterID, owner.Epoch, w.lease).Scan(&w.lease)
 		if errors.Is(err, pgx.ErrNoRows) {
-			return ErrRunning // Someone claimed it meanwhile; the next attempt sees who.
+			return ErrRunning // Someone took it meanwhile; the next attempt sees who.
 		}
 		return err
 	})
 }
 
-// Ping fails once the claim's session has ended: the archive restarted, or someone took over.
+// Ping fails once the lease's session has ended: the archive restarted, or someone took over.
 func (w *Writer) Ping(ctx context.Context) error {
 	if err := w.presence.Ping(ctx); err != nil {
 		return fmt.Errorf("lost the archive: %w", err)
@@ -116,7 +115,7 @@ func (w *Writer) Ping(ctx context.Context) error {
 	return nil
 }
 
-// Close gives the claim up.
+// Close gives the lease up.
 func (w *Writer) Close() { pg.Close(w.presence) }
 
 func (w *Writer) fenceSQL() string {

@@ -46,7 +46,7 @@ func (st *stream) catchUp(ctx context.Context) error {
 	if err := st.readWindows(ctx, slot); err != nil || st.position < slot.Head {
 		return err
 	}
-	return st.settleSlot(ctx)
+	return st.moveSlotToEnd(ctx)
 }
 
 func (st *stream) readWindows(ctx context.Context, slot Slot) error {
@@ -67,7 +67,7 @@ func (st *stream) readWindows(ctx context.Context, slot Slot) error {
 			return nil
 		})
 	}
-	group.Go(func() error { return st.trail(lanesCtx) })
+	group.Go(func() error { return st.moveSlotAlong(lanesCtx) })
 	st.fill.stalled = func() error { return nil }
 	for i := range len(bounds) - 1 {
 		select {

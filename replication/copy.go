@@ -2,6 +2,7 @@ package replication
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -81,9 +82,7 @@ func Pipe(ctx context.Context, conn *pgconn.PgConn, query string, load func(io.R
 	go func() {
 		buffered := bufio.NewWriterSize(writer, 256<<10)
 		_, err := conn.CopyTo(ctx, buffered, "COPY ("+query+") TO STDOUT (FORMAT binary)")
-		if err == nil {
-			err = buffered.Flush()
-		}
+		err = cmp.Or(err, buffered.Flush())
 		writer.CloseWithError(err)
 		sent <- err
 	}()

@@ -22,7 +22,7 @@ func TravelsInBinary(oid uint32) bool {
 	return rowset.Exact(oid) || oid == pgtype.Float4OID || oid == pgtype.Float8OID
 }
 
-// sink receives what the decoder reads. A change's tuples are only lent.
+// sink receives what the decoder reads. A change's tuples are valid only during the call.
 type sink interface {
 	add(c change.Change) error
 	commit(end uint64, at time.Time, urgent bool) error
@@ -169,10 +169,10 @@ func (d *decoder) truncate(body []byte) error {
 	}
 	for body = body[5:]; len(body) > 0 && !d.skip; body = body[4:] {
 		c, err := d.start(change.Truncate, body)
-		if err == nil {
-			err = d.out.add(c)
-		}
 		if err != nil {
+			return err
+		}
+		if err := d.out.add(c); err != nil {
 			return err
 		}
 	}

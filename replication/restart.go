@@ -45,9 +45,9 @@ func advanceSlot(ctx context.Context, db pg.Querier, slot string, lsn uint64) er
 	return err
 }
 
-// trail frees WAL during a long catch-up, by moving the real slot to what the archive has committed.
+// moveSlotAlong frees WAL during a long catch-up, by moving the real slot to what the archive has committed.
 // It spends at most a tenth of the time on that.
-func (st *stream) trail(ctx context.Context) error {
+func (st *stream) moveSlotAlong(ctx context.Context) error {
 	for told, pause := st.fill.confirmed.Load(), time.Second; retry.Sleep(ctx, pause) == nil; {
 		if now, began := st.fill.confirmed.Load(), time.Now(); now > told {
 			if err := advanceSlot(ctx, st.Pool, st.Name, now); err != nil {
@@ -59,8 +59,8 @@ func (st *stream) trail(ctx context.Context) error {
 	return nil
 }
 
-// settleSlot waits for the archive to commit all that was delivered, and moves the real slot there.
-func (st *stream) settleSlot(ctx context.Context) error {
+// moveSlotToEnd waits for the archive to commit all that was delivered, and moves the real slot there.
+func (st *stream) moveSlotToEnd(ctx context.Context) error {
 	if err := st.advance(st.position, time.Time{}, true); err != nil {
 		return err
 	}

@@ -66,31 +66,29 @@ func (s *Source) Slot(ctx context.Context) (slot Slot, err error) {
 
 // evict ends whatever session holds the slot or a copy of it, such as that of an owner that froze.
 func (s *Source) evict(ctx context.Context) error {
-	for range 500 {
+	errActive := fmt.Errorf("another session keeps using the replication slot %s", s.Name)
+	schedule := retry.Schedule{First: 10 * time.Millisecond, Longest: 50 * time.Millisecond, Patience: 10 * time.Second}
+	return schedule.Do(ctx, func(err error) bool { return errors.Is(err, errActive) }, func() error {
 		tag, err := s.Pool.Exec(ctx, `
 			SELECT pg_terminate_backend(active_pid) FROM pg_replication_slots
 			WHERE (slot_name = $1 OR temporary AND starts_with(slot_name, $1 || '_')) AND active_pid IS NOT NULL`, s.Name)
 		if err != nil || tag.RowsAffected() == 0 {
 			return err
 		}
-		if err := retry.Sleep(ctx, 10*time.Millisecond); err != nil {
-			return err
-		}
-	}
-	return fmt.Errorf("another session keeps holding the replication slot %s", s.Name)
+		return errActive
+	})
 }
 
 // Drop removes the slot and the publication, if they exist.
 func (s *Source) Drop(ctx context.Context) error {
-	err := s.evict(ctx)
-	if err == nil {
-		_, err = s.Pool.Exec(ctx, `SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = $1`, s.Name)
+	if err := s.evict(ctx); err != nil {
+		return fmt.Errorf("free the replication slot %s: %w", s.Name, err)
 	}
-	if err == nil {
-		err = s.alter(ctx, "DROP PUBLICATION IF EXISTS "+pg.Ident(s.Name))
+	if _, err := s.Pool.Exec(ctx, `SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = $1`, s.Name); err != nil {
+		return fmt.Errorf("drop the replication slot %s: %w", s.Name, err)
 	}
-	if err != nil {
-		return fmt.Errorf("drop the slot and publication %s: %w", s.Name, err)
+	if err := s.alter(ctx, "DROP PUBLICATION IF EXISTS "+pg.Ident(s.Name)); err != nil {
+		return fmt.Errorf("drop the publication %s: %w", s.Name, err)
 	}
 	return nil
 }

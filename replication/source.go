@@ -76,7 +76,7 @@ func (s *Source) Zone(ctx context.Context) (zone string, err error) {
 	}
 	conn, err := pgconn.ConnectConfig(ctx, &config.ConnConfig.Config)
 	if err != nil {
-		return "", err
+		return "", fmt.Errorf("read the source's time zone: %w", err)
 	}
 	defer pg.Close(conn)
 	return conn.ParameterStatus("TimeZone"), nil
@@ -88,10 +88,11 @@ func lsnText(lsn uint64) string { return pglogrepl.LSN(lsn).String() }
 func (s *Source) CheckShutdown(ctx context.Context) error {
 	const cannotConnectNow = "57P03"
 	conn, err := pg.Connect(ctx, s.url, nil)
-	if err == nil {
+	if pg.Code(err) == cannotConnectNow {
+		return fmt.Errorf("the source is shutting down: %w", err)
+	}
+	if conn != nil {
 		pg.Close(conn)
-	} else if pg.Code(err) == cannotConnectNow {
-		return err
 	}
 	return nil
 }

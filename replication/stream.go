@@ -34,26 +34,31 @@ type stream struct {
 	walsenderUntil uint64
 }
 
-// Stream fills the feed with every change after the feed's position, until ctx ends or it fails.
-func (s *Source) Stream(ctx context.Context, feed *Feed, binary bool, log *slog.Logger) error {
-	fill := &filler{Feed: feed, done: ctx.Done()}
+// Stream fills the queue with every change after the queue's position, until ctx ends or it fails.
+func (s *Source) Stream(ctx context.Context, queue *BatchQueue, binary bool, log *slog.Logger) error {
+	fill := &filler{BatchQueue: queue, done: ctx.Done()}
 	st := &stream{Source: s, fill: fill, log: log, decoder: decoder{
-		prefix: s.Name, binary: binary, out: fill, position: feed.confirmed.Load(), relations: map[uint32]*change.Relation{},
+		prefix: s.Name, binary: binary, out: fill, position: queue.confirmed.Load(), relations: map[uint32]*change.Relation{},
 	}}
 	for {
-		if err := s.evict(ctx); err != nil {
-			return err
-		}
-		_, err := st.checkSlot(ctx)
-		if err == nil && st.behind() {
-			err = st.catchUp(ctx)
-		} else if err == nil {
-			err = st.follow(ctx)
-		}
-		if err != nil {
+		if err := st.read(ctx); err != nil {
 			return s.explain(err)
 		}
 	}
+}
+
+// read uses the transport that suits the backlog, and returns nil when it is time to choose again.
+func (st *stream) read(ctx context.Context) error {
+	if err := st.evict(ctx); err != nil {
+		return err
+	}
+	if _, err := st.checkSlot(ctx); err != nil {
+		return err
+	}
+	if st.behind() {
+		return st.catchUp(ctx)
+	}
+	return st.follow(ctx)
 }
 
 // explain adds the way out of a change that the source can never send. It stays in the WAL, whatever becomes of its row.
@@ -68,13 +73,16 @@ func (s *Source) explain(err error) error {
 // checkSlot guards against a server that, asked for a position its slot has passed, silently skips ahead.
 func (st *stream) checkSlot(ctx context.Context) (Slot, error) {
 	slot, err := st.Slot(ctx)
-	if err == nil && !slot.Continues(st.fill.confirmed.Load()) {
-		err = ErrSlotMoved
-	} else if slot.WouldBeStandby() {
-		err = ErrWouldBeStandby
+	switch {
+	case err != nil:
+		return slot, err
+	case !slot.Continues(st.fill.confirmed.Load()):
+		return slot, ErrSlotMoved
+	case slot.WouldBeStandby():
+		return slot, ErrWouldBeStandby
 	}
 	st.fill.SetHead(slot.Head)
-	return slot, err
+	return slot, nil
 }
 
 func (st *stream) behind() bool {
@@ -126,10 +134,10 @@ type walsender struct {
 func (w *walsender) report() error {
 	w.reported = w.fill.confirmed.Load()
 	now := time.Now()
-	err := errors.Join(w.conn.Conn().SetReadDeadline(now.Add(statusInterval)), w.conn.Conn().SetWriteDeadline(now.Add(30*time.Second)))
-	if err == nil {
-		err = pglogrepl.SendStandbyStatusUpdate(context.Background(), w.conn, pglogrepl.StandbyStatusUpdate{WALWritePosition: pglogrepl.LSN(w.reported)})
+	if err := errors.Join(w.conn.Conn().SetReadDeadline(now.Add(statusInterval)), w.conn.Conn().SetWriteDeadline(now.Add(30*time.Second))); err != nil {
+		return fmt.Errorf("set the stream's deadlines: %w", err)
 	}
+	err := pglogrepl.SendStandbyStatusUpdate(context.Background(), w.conn, pglogrepl.StandbyStatusUpdate{WALWritePosition: pglogrepl.LSN(w.reported)})
 	if err != nil {
 		return fmt.Errorf("answer the source: %w", err)
 	}
@@ -165,11 +173,11 @@ func (w *walsender) handle(data []byte) error {
 		return change.ErrMalformed
 	}
 	keepalive, err := pglogrepl.ParsePrimaryKeepaliveMessage(data[1:])
-	if err == nil {
-		err = w.advance(uint64(keepalive.ServerWALEnd), keepalive.ServerTime, keepalive.ReplyRequested)
+	if err != nil {
+		return err
 	}
-	if err == nil && keepalive.ReplyRequested {
-		err = w.report()
+	if err := w.advance(uint64(keepalive.ServerWALEnd), keepalive.ServerTime, keepalive.ReplyRequested); err != nil || !keepalive.ReplyRequested {
+		return err
 	}
-	return err
+	return w.report()
 }

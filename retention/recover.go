@@ -89,8 +89,8 @@ func RecoverBatches(ctx context.Context, source *replication.Source, w *archive.
 				b.Rows = append(b.Rows, row)
 			}
 		}
-		if err := w.SettleBatch(ctx, t, b); err != nil {
-			return fmt.Errorf("settle a batch of %s: %w", t.Name, err)
+		if err := w.RecoverBatch(ctx, t, b); err != nil {
+			return fmt.Errorf("recover a batch of %s: %w", t.Name, err)
 		}
 	}
 	return nil

@@ -7,7 +7,7 @@ var Names = []string{
 	"slot.created",
 	"copy.before_commit", "copy.after_commit", "copy.indexed",
 	"apply.before_commit", "apply.after_commit", "apply.after_ack",
-	"mend.before_commit", "mend.after_commit",
+	"repair.before_commit", "repair.after_commit",
 	"remove.opened", "remove.before_commit", "remove.after_commit",
 	"partition.recorded", "partition.detached", "partition.moved", "partition.dropped",
 	"restore.recorded", "restore.after_commit",

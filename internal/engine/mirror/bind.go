@@ -174,7 +174,7 @@ func (m *Mirror) bind(ctx context.Context, wants []*want, fit []uint32) error {
 	}
 	needsText := func(c model.Column) bool { return c.Computed || !replication.TravelsInBinary(c.SourceOID) }
 	if slices.ContainsFunc(wants, func(w *want) bool { return slices.ContainsFunc(w.table.Shape.Columns, needsText) }) &&
-		!m.text.Swap(true) && m.feed.Load() != nil {
+		!m.text.Swap(true) && m.queue.Load() != nil {
 		return m.restartStream(ctx)
 	}
 	return nil

@@ -17,18 +17,18 @@ import (
 	"github.com/pgstow/pgstow/replication"
 )
 
-// comparison is a part of a table to hold against the source.
+// comparison is a part of a table to compare with the source.
 type comparison struct {
 	archive.Scope
 	// where selects that part on the source, under the alias t.
-	where string
-	mend  bool
+	where  string
+	repair bool
 }
 
 // compared counts the source's rows in a comparison, and the rows that differ.
 type compared struct{ rows, differing int64 }
 
-func everything(mend bool) comparison { return comparison{archive.Scope{All: true}, "true", mend} }
+func everything(repair bool) comparison { return comparison{archive.Scope{All: true}, "true", repair} }
 
 // maxRepairKeys is the number of keys past which comparing the whole table is cheaper.
 const maxRepairKeys = 50_000
@@ -40,7 +40,7 @@ func someRows(shape model.Shape, ids []rowset.ID) comparison {
 	return comparison{archive.Scope{Keys: ids}, rowset.Source.MatchLiteral("t.", shape.KeyColumns(), ids), true}
 }
 
-// reconcile makes good whatever has changed in a held table without being logged.
+// reconcile corrects whatever has changed in a buffering table without reaching the stream.
 func (m *Mirror) reconcile(ctx context.Context, t *table, now *catalog.Table, first bool) error {
 	r := t.record()
 	// PostgreSQL 14 does not reconsider whether a table is published when it is attached or detached.
@@ -55,9 +55,10 @@ func (m *Mirror) reconcile(ctx context.Context, t *table, now *catalog.Table, fi
 			return nil
 		}
 		where, err := m.Source.PartitionsWhere(ctx, added)
-		if err == nil {
-			_, err = m.compare(ctx, t, now, comparison{where: where, mend: true})
+		if err != nil {
+			return err
 		}
+		_, err = m.compare(ctx, t, now, comparison{where: where, repair: true})
 		return err
 	}
 	if !first {
@@ -65,7 +66,7 @@ func (m *Mirror) reconcile(ctx context.Context, t *table, now *catalog.Table, fi
 		m.raise(model.AlertReconcile, model.Warning, r.Name, "removal waits while the mirror is compared with the source, because "+r.Reason)
 	}
 	if now.Shape.Membership != r.Shape.Membership || first || r.Reason == openWriterReason {
-		if _, err := m.outwaitWriters(ctx, now, 0); err != nil {
+		if _, err := m.waitForWriters(ctx, now, 0); err != nil {
 			return err
 		}
 	}
@@ -76,41 +77,39 @@ func (m *Mirror) reconcile(ctx context.Context, t *table, now *catalog.Table, fi
 	return err
 }
 
-// compare holds the live table against the source at one moment, and counts the rows that differ.
+// compare checks the live table against the source at one moment, and counts the rows that differ.
 // That moment is a snapshot: the transactions in the backlog that it sees are applied first, and no others.
 func (m *Mirror) compare(ctx context.Context, t *table, now *catalog.Table, c comparison) (found compared, err error) {
 	r := &replay{Mirror: m, table: t}
 	err = m.update(ctx, t, func(tx *archive.Tx, record *archive.Table) error {
 		r.tx, r.record = tx, record
 		snapshot, err := m.stage(ctx, tx, *record, now, c, &found.rows)
-		if err == nil {
-			err = m.Barrier(ctx)
-		}
 		if err != nil {
 			return err
 		}
-		until, err := archive.BacklogEnd(ctx, tx, *record)
-		for after := int64(0); after < until && err == nil && !r.upset; {
-			after, err = r.next(ctx, after, until, snapshot.Sees)
+		if err := r.upTo(ctx, snapshot); err != nil || r.startOver {
+			return err
 		}
-		switch {
-		case err != nil || r.upset:
-		case c.mend:
-			if found.differing, err = tx.Mend(ctx, *record, c.Scope, m.Position().LSN); err == nil && c.All {
-				err = tx.SettleRestores(ctx, *record)
-			}
-			crashpoint.Hit("mend.before_commit")
-		default:
+		if !c.repair {
 			found.differing, err = tx.Compare(ctx, *record, c.Scope)
+			return err
 		}
-		return err
+		if found.differing, err = tx.Repair(ctx, *record, c.Scope, m.Position().LSN); err != nil {
+			return err
+		}
+		crashpoint.Hit("repair.before_commit")
+		if c.All {
+			return tx.RecoverRestores(ctx, *record)
+		}
+		return nil
 	})
-	if err == nil && r.upset {
-		return found, errMoved
-	} else if err != nil {
-		return found, errors.Join(m.unmoved(ctx, now), err)
+	if err != nil {
+		return found, errors.Join(m.checkUnchanged(ctx, now), err)
 	}
-	crashpoint.Hit("mend.after_commit")
+	if r.startOver {
+		return found, errTableChanged
+	}
+	crashpoint.Hit("repair.after_commit")
 	return found, nil
 }
 
@@ -131,7 +130,7 @@ func (m *Mirror) stage(ctx context.Context, tx *archive.Tx, record archive.Table
 		if err != nil {
 			return err
 		} else if seen := tables[now.OID]; seen == nil || seen.Name != now.Name || !schemadiff.Same(now.Shape, seen.Shape) {
-			return errMoved
+			return errTableChanged
 		}
 		return replication.CopyRows(ctx, source.Conn().PgConn(), now, record.Shape.Active(), c.where, func(rows io.Reader) error {
 			*count, err = tx.Stage(ctx, record, rows)

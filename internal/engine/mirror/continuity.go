@@ -11,8 +11,8 @@ import (
 	"github.com/pgstow/pgstow/replication"
 )
 
-// Stranger says why a source must not be mirrored into an archive at all, or is nil.
-func Stranger(name string, checkpoint archive.Checkpoint, id replication.Identity, slot replication.Slot) *catalog.Problem {
+// Mismatch says why a source must not be mirrored into an archive at all, or is nil.
+func Mismatch(name string, checkpoint archive.Checkpoint, id replication.Identity, slot replication.Slot) *catalog.Problem {
 	switch {
 	case checkpoint.SystemID != "" && (checkpoint.SystemID != id.SystemID || checkpoint.Database != id.Database):
 		return catalog.Refuse("other_source",
@@ -22,13 +22,13 @@ func Stranger(name string, checkpoint archive.Checkpoint, id replication.Identit
 	case checkpoint.Generation == 0 && slot.Exists:
 		return catalog.Refuse("other_archive",
 			"check the archive's URL; or, if that archive is gone for good, run pgstow teardown --source "+name+" --yes",
-			"source %s already has a pgstow replication slot, which feeds another archive", name)
+			"source %s already has a pgstow replication slot, which belongs to another archive", name)
 	}
 	return nil
 }
 
-// rupture is a reason why the stream cannot go on from the checkpoint.
-type rupture struct {
+// gap is a reason why the stream cannot go on from the checkpoint.
+type gap struct {
 	reason string
 	// missing says what may have been lost. Removal then waits for an admin.
 	missing string
@@ -38,45 +38,46 @@ type rupture struct {
 // facts is what a session finds when it starts.
 type facts struct {
 	checkpoint archive.Checkpoint
-	witness    model.ArchivePosition
-	id         replication.Identity
-	slot       replication.Slot
-	origin     string
+	// stored is how far the store says that the archive had come.
+	stored model.ArchivePosition
+	id     replication.Identity
+	slot   replication.Slot
+	origin string
 }
 
-func (f facts) rupture() rupture {
+func (f facts) gap() gap {
 	c := f.checkpoint
-	behindWitness := c.Generation < f.witness.Generation || c.Generation == f.witness.Generation && c.LSN < f.witness.LSN
+	behindStore := c.Generation < f.stored.Generation || c.Generation == f.stored.Generation && c.LSN < f.stored.LSN
 	slotAhead := c.LSN != 0 && f.slot.Confirmed > c.LSN
 	switch {
 	case c.Changed != 0 && !f.id.Reaches(c.Timeline, c.Changed):
-		return rupture{reason: "the source was restored to an earlier time", rewound: true,
+		return gap{reason: "the source was restored to an earlier time", rewound: true,
 			missing: "the source may lack what was written to it after its backup (the archive keeps those rows as deleted), and rows removed since then are back"}
-	case behindWitness || slotAhead && c.Origin != f.origin:
+	case behindStore || slotAhead && c.Origin != f.origin:
 		since := "its backup"
 		if c.AppliedAt != nil {
 			since = c.AppliedAt.UTC().Format("2006-01-02 15:04:05 UTC")
 		}
-		return rupture{reason: "the archive was restored from an older backup",
+		return gap{reason: "the archive was restored from an older backup",
 			missing: "rows that left the source after " + since + " may be missing from the archive, or be marked deleted"}
 	case c.LSN == 0:
-		return rupture{reason: "the replication slot is new"}
+		return gap{reason: "the replication slot is new"}
 	case !f.slot.Exists:
-		return rupture{reason: "the replication slot is gone"}
+		return gap{reason: "the replication slot is gone"}
 	case f.slot.Invalidated:
-		return rupture{reason: "the replication slot was invalidated"}
+		return gap{reason: "the replication slot was invalidated"}
 	case slotAhead:
-		return rupture{reason: "someone else advanced the replication slot"}
+		return gap{reason: "someone else advanced the replication slot"}
 	case !f.id.Reaches(c.Timeline, c.LSN):
-		return rupture{reason: "the source's WAL no longer reaches the replication slot's position"}
+		return gap{reason: "the source's WAL no longer reaches the replication slot's position"}
 	case f.slot.Publication != c.Publication:
-		return rupture{reason: "the publication was dropped or edited"}
+		return gap{reason: "the publication was dropped or edited"}
 	}
-	return rupture{}
+	return gap{}
 }
 
 func (m *Mirror) gather(ctx context.Context) (f facts, err error) {
-	f.witness = m.ArchivePosition
+	f.stored = m.ArchivePosition
 	if f.checkpoint, err = archive.ReadCheckpoint(ctx, m.Archive.Pool, m.Archive.Source); err != nil {
 		return f, err
 	}
@@ -96,10 +97,10 @@ func (m *Mirror) resume(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if problem := Stranger(m.Archive.Source, f.checkpoint, f.id, f.slot); problem != nil {
+	if problem := Mismatch(m.Archive.Source, f.checkpoint, f.id, f.slot); problem != nil {
 		return problem
 	}
-	r := f.rupture()
+	r := f.gap()
 	m.start = f.checkpoint
 	m.start.SystemID, m.start.Database, m.start.Timeline, m.start.Origin = f.id.SystemID, f.id.Database, f.id.Timeline, f.origin
 	if r.reason != "" {
@@ -111,7 +112,7 @@ func (m *Mirror) resume(ctx context.Context) error {
 }
 
 // newSlot replaces the slot and the publication. Every table is first marked for a reconcile, durably.
-func (m *Mirror) newSlot(ctx context.Context, r rupture) error {
+func (m *Mirror) newSlot(ctx context.Context, r gap) error {
 	if m.start.LSN != 0 || r.missing != "" {
 		m.Log.Warn("making a new slot and reconciling every table", "because", r.reason)
 	}
@@ -127,14 +128,14 @@ func (m *Mirror) newSlot(ctx context.Context, r rupture) error {
 		return Break(ctx, tx, m.start, func(t *archive.Table) {
 			t.Rewound = t.Rewound || r.rewound
 			if t.State == model.Mirroring || t.State == model.Copying {
-				doubt(t, r.reason)
+				markForReconcile(t, r.reason)
 			}
 		})
 	})
-	if err == nil {
-		err = m.Source.Drop(ctx)
-	}
 	if err != nil {
+		return err
+	}
+	if err := m.Source.Drop(ctx); err != nil {
 		return err
 	}
 	m.Log.Info("creating the replication slot, which waits for the source's open transactions", "slot", m.Source.Name)

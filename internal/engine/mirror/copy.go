@@ -33,13 +33,13 @@ func (m *Mirror) firstCopy(ctx context.Context, t *table, now *catalog.Table) er
 		return err
 	}
 	if t.record().Shape.Membership == 0 {
-		open, err := m.outwaitWriters(ctx, now, time.Second)
+		open, err := m.waitForWriters(ctx, now, time.Second)
 		if err != nil {
 			return err
 		}
 		err = m.update(ctx, t, func(_ *archive.Tx, r *archive.Table) error {
 			if r.Shape.Membership = now.Shape.Membership; open {
-				doubt(r, openWriterReason)
+				markForReconcile(r, openWriterReason)
 			}
 			return nil
 		})
@@ -48,7 +48,7 @@ func (m *Mirror) firstCopy(ctx context.Context, t *table, now *catalog.Table) er
 		}
 	}
 	shape := t.record().Shape
-	shape.Membership = now.Shape.Membership // A gap in the stream spoils no chunk that a reconcile would not mend.
+	shape.Membership = now.Shape.Membership // A gap in the stream spoils no chunk that a reconcile would not repair.
 	bulk := schemadiff.Same(shape, now.Shape) && !shape.Keyless()
 	if bulk {
 		if err := m.copyChunks(ctx, t, now); err != nil {
@@ -57,7 +57,7 @@ func (m *Mirror) firstCopy(ctx context.Context, t *table, now *catalog.Table) er
 	}
 	err := m.update(ctx, t, func(tx *archive.Tx, r *archive.Table) error {
 		if !bulk {
-			doubt(r, "it is copied under one snapshot")
+			markForReconcile(r, "it is copied under one snapshot")
 		}
 		return tx.IndexLive(ctx, *r)
 	})
@@ -65,8 +65,8 @@ func (m *Mirror) firstCopy(ctx context.Context, t *table, now *catalog.Table) er
 	return err
 }
 
-// outwaitWriters waits for the transactions that are writing to a table, and reports whether patience ran out.
-func (m *Mirror) outwaitWriters(ctx context.Context, now *catalog.Table, patience time.Duration) (open bool, err error) {
+// waitForWriters waits for the transactions that are writing to a table, and reports whether patience ran out.
+func (m *Mirror) waitForWriters(ctx context.Context, now *catalog.Table, patience time.Duration) (open bool, err error) {
 	writers, err := m.Source.Writers(ctx, now)
 	if err != nil || writers.Open() == 0 {
 		return false, err
@@ -104,11 +104,11 @@ func (m *Mirror) copyChunks(ctx context.Context, t *table, now *catalog.Table) e
 			}
 			mine, next := turn, make(chan struct{})
 			group.Go(func() error {
-				err := m.copyChunk(ctx, t, now, chunk, mine, task)
-				if err == nil {
-					close(next)
+				if err := m.copyChunk(ctx, t, now, chunk, mine, task); err != nil {
+					return err
 				}
-				return err
+				close(next)
+				return nil
 			})
 			after, turn = chunk.Last, next
 		}
@@ -144,10 +144,11 @@ func (m *Mirror) copyChunk(ctx context.Context, t *table, now *catalog.Table, ch
 		r.CopiedTo = chunk.Last
 		return nil
 	})
-	if err == nil {
-		crashpoint.Hit("copy.after_commit")
-		task.Add(rows)
-		m.Mirrored(now.Name.String(), int(rows))
+	if err != nil {
+		return err
 	}
-	return err
+	crashpoint.Hit("copy.after_commit")
+	task.Add(rows)
+	m.Mirrored(now.Name.String(), int(rows))
+	return nil
 }

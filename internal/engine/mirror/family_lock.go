@@ -33,7 +33,7 @@ func (m *Mirror) Acquire(ctx context.Context, policy model.Policy) (l *FamilyLoc
 			return l, nil
 		}
 		l.Release()
-		if _, unfit := errors.AsType[*catalog.Problem](err); !unfit && !errors.Is(err, errMoved) {
+		if _, unfit := errors.AsType[*catalog.Problem](err); !unfit && !errors.Is(err, errTableChanged) {
 			break
 		} else if refreshErr := m.refresh(ctx); refreshErr != nil || unfit {
 			return nil, errors.Join(err, refreshErr)
@@ -84,7 +84,7 @@ func (l *FamilyLock) acquire(ctx context.Context, policy model.Policy) error {
 	for _, member := range l.Family.Members {
 		t := l.tables[member.OID]
 		if t == nil || t.record().State != model.Mirroring || !schemadiff.Same(t.record().Shape, member.Shape) {
-			return errMoved
+			return errTableChanged
 		}
 		l.Tables[member.OID] = t.record()
 	}
@@ -127,13 +127,13 @@ func (l *FamilyLock) RepairAll(ctx context.Context) (int64, error) {
 // The table's record loses the partition in the same transaction, so that no reconcile follows.
 func (l *FamilyLock) Shed(ctx context.Context, partition uint32, work func(*archive.Tx, archive.Table) error) error {
 	m, t := l.mirror, l.tables[l.Family.Root().OID]
-	if err := m.hold(ctx, t); err != nil {
+	if err := m.startBuffering(ctx, t); err != nil {
 		return err
 	}
 	if err := m.Barrier(ctx); err != nil {
 		return err
 	}
-	if err := m.drainAll(ctx, t); errors.Is(err, errMoved) {
+	if err := m.drainAll(ctx, t); errors.Is(err, errTableChanged) {
 		return retention.ErrChanged
 	} else if err != nil {
 		return err
@@ -151,12 +151,13 @@ func (l *FamilyLock) Shed(ctx context.Context, partition uint32, work func(*arch
 		r.Shape.Files = files
 		return work(tx, *r)
 	})
-	if err == nil {
-		if err = m.release(ctx, t); errors.Is(err, errMoved) {
-			return nil // The next sync takes it from here.
-		}
+	if err != nil {
+		return err
 	}
-	return err
+	if err := m.stopBuffering(ctx, t); !errors.Is(err, errTableChanged) { // After a change, the next sync goes on from here.
+		return err
+	}
+	return nil
 }
 
 // inspect compares part of a table that is in step. The caller holds t.busy.
@@ -166,18 +167,18 @@ func (m *Mirror) inspect(ctx context.Context, t *table, c comparison) (found com
 		return found, err
 	}
 	err = m.jobs.do(ctx, func() error {
-		if err := m.hold(ctx, t); err != nil {
+		if err := m.startBuffering(ctx, t); err != nil {
 			return err
 		}
 		if now == nil || t.record().State != model.Mirroring || !schemadiff.Same(t.record().Shape, now.Shape) {
-			return errMoved
+			return errTableChanged
 		}
 		if found, err = m.compare(ctx, t, now, c); err != nil {
 			return err
 		}
-		return m.release(ctx, t)
+		return m.stopBuffering(ctx, t)
 	})
-	if errors.Is(err, errMoved) {
+	if errors.Is(err, errTableChanged) {
 		err = retention.ErrChanged
 	}
 	return found, err
@@ -210,8 +211,8 @@ type Role struct {
 	// Own tells whether it has a policy of its own; Parents names those that have it among their children.
 	Own     bool
 	Parents []string
-	// Settling tells whether it is being copied or reconciled.
-	Settling bool
+	// Syncing tells whether it is being copied or reconciled.
+	Syncing bool
 	// Held tells whether a legal hold covers it.
 	Held bool
 }
@@ -223,7 +224,7 @@ func (m *Mirror) Roles(spec model.Spec) (roles []Role) {
 		if w := t.want.Load(); w != nil {
 			role.Own, role.Held = w.own != nil, w.held(spec)
 			role.Parents = pg.Each(w.parents, func(p model.Policy) string { return p.Name().String() })
-			role.Settling = !t.failing.Load() && (role.Table.State == model.Copying || role.Table.State == model.Reconciling)
+			role.Syncing = !t.failing.Load() && (role.Table.State == model.Copying || role.Table.State == model.Reconciling)
 		} else if p, found := spec.Policy(role.Table.Name); found {
 			role.Own, role.Held = true, p.Hold
 		}

@@ -1,9 +1,9 @@
 // Package mirror keeps the archive's live tables equal to a source, for as long as one session lasts.
 //
-// One stream feeds every table. A table that must be copied, compared or migrated is held: the stream
-// then defers its changes to a backlog in the archive and goes on, while a job of that table's own has
-// the live table to itself. The job replays the backlog in step with what it reads from the source, and
-// hands the table back. All that a job needs to resume is in the archive, so a session may end at any moment.
+// One stream serves every table. A table that must be copied, compared or migrated is buffering: the stream
+// writes its changes to a backlog in the archive and goes on, while a job has the live table to itself. The job
+// replays the backlog in step with what it reads from the source, and then lets the stream write to the table again.
+// All that a job needs to resume is in the archive, so a session may end at any moment.
 package mirror
 
 import (
@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
@@ -35,7 +36,7 @@ type Config struct {
 	Mirrored        func(table string, rows int)
 }
 
-// ErrStartOver ends a session whose slot or publication has changed under it. The next one mends that.
+// ErrStartOver ends a session whose slot or publication has changed under it. The next one makes them anew.
 var ErrStartOver = errors.New("the publication was dropped or edited")
 
 // syncJobs is how many tables may be copied or compared at a time.
@@ -47,14 +48,14 @@ type Mirror struct {
 	// start is the checkpoint that the session began from.
 	start archive.Checkpoint
 	// applying is held for the whole of each of the stream's transactions on the archive.
-	applying lock
+	applying limiter
 	// binding is held while tables are matched to policies.
-	binding lock
-	jobs    lock
+	binding limiter
+	jobs    limiter
 	// restart asks the stream to start again; the channel sent is closed once the old one has ended.
 	restart chan chan struct{}
 	nudge   chan struct{}
-	feed    atomic.Pointer[replication.Feed]
+	queue   atomic.Pointer[replication.BatchQueue]
 	// text is set once some table cannot be streamed in binary form.
 	text atomic.Bool
 
@@ -69,10 +70,10 @@ type Mirror struct {
 	unseen []uint32
 }
 
-// Start checks that the slot continues from the archive's checkpoint, and mends that if not.
+// Start checks that the slot continues from the archive's checkpoint, and makes a new slot if not.
 func Start(ctx context.Context, config Config) (*Mirror, error) {
 	m := &Mirror{
-		Config: config, applying: make(lock, 1), binding: make(lock, 1), jobs: make(lock, syncJobs),
+		Config: config, applying: newLimiter(1), binding: newLimiter(1), jobs: newLimiter(syncJobs),
 		restart: make(chan chan struct{}), nudge: make(chan struct{}, 1), routes: map[uint32]*table{}, moved: make(chan struct{}),
 	}
 	if err := m.resume(ctx); err != nil {
@@ -89,7 +90,7 @@ func Start(ctx context.Context, config Config) (*Mirror, error) {
 			return nil, err
 		}
 		if t := m.add(record); backlog != 0 {
-			t.held.Store(true)
+			t.buffering.Store(true)
 		}
 	}
 	return m, m.refresh(ctx)
@@ -122,37 +123,39 @@ func (m *Mirror) Position() model.ArchivePosition {
 // Barrier waits until the archive has received everything that the source has committed so far.
 func (m *Mirror) Barrier(ctx context.Context) error {
 	lsn, err := m.Source.Barrier(ctx)
-	for err == nil {
+	if err != nil {
+		return err
+	}
+	for {
 		m.mu.Lock()
 		applied, moved := m.applied, m.moved
 		m.mu.Unlock()
 		if applied >= lsn {
-			break
+			return nil
 		}
 		select {
 		case <-moved:
 		case <-ctx.Done():
-			err = context.Cause(ctx)
+			return context.Cause(ctx)
 		}
 	}
-	return err
 }
 
-// lock is a semaphore whose wait can be given up.
-type lock chan struct{}
+// limiter lets so many goroutines in at a time. Unlike a mutex's, its wait ends with a context.
+type limiter struct{ places *semaphore.Weighted }
 
-func (l lock) acquire(ctx context.Context) error {
-	select {
-	case l <- struct{}{}:
-		return nil
-	case <-ctx.Done():
+func newLimiter(places int64) limiter { return limiter{semaphore.NewWeighted(places)} }
+
+func (l limiter) acquire(ctx context.Context) error {
+	if l.places.Acquire(ctx, 1) != nil {
 		return context.Cause(ctx)
 	}
+	return nil
 }
 
-func (l lock) release() { <-l }
+func (l limiter) release() { l.places.Release(1) }
 
-func (l lock) do(ctx context.Context, work func() error) error {
+func (l limiter) do(ctx context.Context, work func() error) error {
 	if err := l.acquire(ctx); err != nil {
 		return err
 	}

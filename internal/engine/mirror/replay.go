@@ -9,12 +9,13 @@ import (
 	"github.com/pgstow/pgstow/internal/pg/catalog"
 	"github.com/pgstow/pgstow/internal/pg/change"
 	"github.com/pgstow/pgstow/internal/pg/schemadiff"
+	"github.com/pgstow/pgstow/replication"
 )
 
 // segmentsPerCommit bounds the work that a crash during a replay throws away.
 const segmentsPerCommit = 50
 
-// replay applies a held table's backlog inside one transaction.
+// replay applies a buffering table's backlog inside one transaction.
 type replay struct {
 	*Mirror
 	tx     *archive.Tx
@@ -22,25 +23,44 @@ type replay struct {
 	record *archive.Table
 	// latest is the catalog's shape, when the replay may migrate the table on its way there.
 	latest *model.Shape
-	// upset is set when the replay stopped, or left doubt, so that the sync must start over once this commits.
-	upset bool
+	// startOver is set when the replay stopped, or called for a reconcile, so that the sync must start over once this commits.
+	startOver bool
 }
 
-// drain replays the backlog up to a segment. Without latest, a change of shape or a doubt ends it with errMoved.
+// drain replays the backlog up to a segment. Without latest, a change of shape or the need for a reconcile ends it with errTableChanged.
 func (m *Mirror) drain(ctx context.Context, t *table, until int64, latest *model.Shape) error {
 	for after := int64(0); after < until; {
 		r := &replay{Mirror: m, table: t, latest: latest}
 		err := m.update(ctx, t, func(tx *archive.Tx, record *archive.Table) (err error) {
 			r.tx, r.record = tx, record
-			for n := 0; n < segmentsPerCommit && after < until && err == nil && !r.upset; n++ {
-				after, err = r.next(ctx, after, until, func(uint32) bool { return true })
+			for n := 0; n < segmentsPerCommit && after < until && !r.startOver; n++ {
+				if after, err = r.next(ctx, after, until, func(uint32) bool { return true }); err != nil {
+					return err
+				}
 			}
-			return err
+			return nil
 		})
 		if err != nil {
 			return err
-		} else if r.upset {
-			return errMoved
+		} else if r.startOver {
+			return errTableChanged
+		}
+	}
+	return nil
+}
+
+// upTo replays the transactions that a snapshot sees, and leaves the others in the backlog.
+func (r *replay) upTo(ctx context.Context, snapshot replication.Snapshot) error {
+	if err := r.Barrier(ctx); err != nil {
+		return err
+	}
+	until, err := archive.BacklogEnd(ctx, r.tx, *r.record)
+	if err != nil {
+		return err
+	}
+	for after := int64(0); after < until && !r.startOver; {
+		if after, err = r.next(ctx, after, until, snapshot.Sees); err != nil {
+			return err
 		}
 	}
 	return nil
@@ -76,7 +96,7 @@ func (r *replay) next(ctx context.Context, after, until int64, include func(xid 
 func (r *replay) run(ctx context.Context, changes []change.Change) (done bool, err error) {
 	if _, fits := changes[0].Relation.Places(r.record.Shape); !fits {
 		if r.latest == nil {
-			r.upset = true
+			r.startOver = true
 			return false, nil
 		}
 		if err := r.follow(ctx, changes[0].Relation); err != nil {
@@ -89,15 +109,15 @@ func (r *replay) run(ctx context.Context, changes []change.Change) (done bool, e
 	}
 	switch exact, err := r.tx.Apply(ctx, target, changes); {
 	case errors.Is(err, archive.ErrShape) || errors.Is(err, archive.ErrRejected):
-		// A reconcile makes up for them. If they include a removal, its batch is settled before anything else is replayed.
+		// A reconcile makes up for them. If they include a removal, its batch is recovered before anything else is replayed.
 		r.Log.Warn("skipping changes that cannot be applied", "table", r.record.Name.String(), "changes", len(changes), "because", err)
-		doubt(r.record, "some of its changes could not be applied")
-		r.upset = r.latest == nil || len(change.Ours(changes, change.Delete)) > 0
+		markForReconcile(r.record, "some of its changes could not be applied")
+		r.startOver = r.latest == nil || len(change.Ours(changes, change.Delete)) > 0
 	case err != nil:
 		return false, err
 	case !exact:
-		doubt(r.record, inexactReason)
-		r.upset = r.latest == nil
+		markForReconcile(r.record, inexactReason)
+		r.startOver = r.latest == nil
 	}
 	r.Mirrored(r.record.Name.String(), len(changes))
 	return true, nil
@@ -133,8 +153,8 @@ func (m *Mirror) drainAll(ctx context.Context, t *table) error {
 	return m.drain(ctx, t, until, nil)
 }
 
-// release hands a table back to the stream, once its backlog is empty.
-func (m *Mirror) release(ctx context.Context, t *table) error {
+// stopBuffering lets the stream write to a table again, once its backlog is empty.
+func (m *Mirror) stopBuffering(ctx context.Context, t *table) error {
 	// Each round takes what arrived during the last, so that the stream waits only for a little.
 	for range 2 {
 		if err := m.drainAll(ctx, t); err != nil {
@@ -143,7 +163,7 @@ func (m *Mirror) release(ctx context.Context, t *table) error {
 	}
 	return m.applying.do(ctx, func() error {
 		err := m.drainAll(ctx, t)
-		t.held.Store(err != nil)
+		t.buffering.Store(err != nil)
 		return err
 	})
 }

@@ -15,45 +15,46 @@ import (
 	"github.com/pgstow/pgstow/replication"
 )
 
-// errAgain restarts the stream from the checkpoint.
-var errAgain = errors.New("the stream starts again")
+// errRestartStream restarts the stream from the checkpoint.
+var errRestartStream = errors.New("the stream starts again")
 
 func (m *Mirror) stream(ctx context.Context) error {
 	for {
 		err := m.streamOnce(ctx)
 		if errors.Is(err, replication.ErrNeedsText) {
 			m.text.Store(true)
-		} else if !errors.Is(err, errAgain) {
+		} else if !errors.Is(err, errRestartStream) {
 			return err
 		}
 	}
 }
 
 func (m *Mirror) streamOnce(session context.Context) error {
-	feed := replication.NewFeed(m.Position().LSN)
-	m.feed.Store(feed)
+	queue := replication.NewBatchQueue(m.Position().LSN)
+	m.queue.Store(queue)
 	group, ctx := errgroup.WithContext(session)
-	group.Go(func() error { return m.Source.Stream(ctx, feed, !m.text.Load(), m.Log) })
+	group.Go(func() error { return m.Source.Stream(ctx, queue, !m.text.Load(), m.Log) })
 	group.Go(func() error {
 		for {
-			batch, err := feed.Next(ctx)
-			if err == nil && (len(batch.Changes) > 0 || batch.End > m.Position().LSN) {
-				// Only the session's end interrupts a commit, so a restart knows where the checkpoint is.
-				err = m.applying.do(ctx, func() error {
-					return m.apply(session, batch, followers(ctx, feed))
-				})
-				feed.Confirm(m.Position().LSN)
-			}
+			batch, err := queue.Next(ctx)
 			if err != nil {
 				return err
 			}
+			if len(batch.Changes) == 0 && batch.End <= m.Position().LSN {
+				continue
+			}
+			// Only the session's end interrupts a commit, so a restart knows where the checkpoint is.
+			if err := m.applying.do(ctx, func() error { return m.apply(session, batch, followers(ctx, queue)) }); err != nil {
+				return err
+			}
+			queue.Confirm(m.Position().LSN)
 		}
 	})
 	var asked chan struct{}
 	group.Go(func() error {
 		select {
 		case asked = <-m.restart:
-			return errAgain
+			return errRestartStream
 		case <-ctx.Done():
 			return nil
 		}
@@ -92,25 +93,25 @@ const sharing = time.Second
 // Unless it knows at once that none will, it calls send first.
 type follower func(last *change.Batch, send func() error) (*change.Batch, error)
 
-func followers(ctx context.Context, feed *replication.Feed) follower {
+func followers(ctx context.Context, queue *replication.BatchQueue) follower {
 	until := time.Now().Add(sharing)
 	return func(last *change.Batch, send func() error) (*change.Batch, error) {
 		if !last.Partial && time.Now().After(until) {
 			return nil, nil
 		}
-		batch := feed.Waiting()
-		if batch == nil && !last.Partial && !feed.FarBehind(last.End) {
+		batch := queue.Waiting()
+		if batch == nil && !last.Partial && !queue.FarBehind(last.End) {
 			return nil, nil
 		}
 		if err := send(); err != nil || batch != nil {
 			return batch, err
 		}
 		if last.Partial {
-			return feed.Next(ctx)
+			return queue.Next(ctx)
 		}
 		patience, cancel := context.WithDeadline(ctx, until)
 		defer cancel()
-		batch, _ = feed.Next(patience) // Without one, what has come so far is committed.
+		batch, _ = queue.Next(patience) // Without one, what has come so far is committed.
 		return batch, nil
 	}
 }
@@ -123,24 +124,15 @@ func (m *Mirror) apply(ctx context.Context, first *change.Batch, next follower) 
 	}
 	defer applier.Close()
 	tx := &transaction{Applier: applier, applied: map[*table]int{}}
-	last := first
-	for batch := first; batch != nil && err == nil; {
-		if err = m.applyBatch(ctx, tx, batch); err == nil {
-			last = batch
-			batch, err = next(last, func() error { return tx.Send(ctx) })
-		}
-	}
-	if err == nil {
-		err = tx.Commit(ctx, m.Position().LSN, last, tx.changed)
-	}
+	last, err := m.commitBatches(ctx, tx, first, next)
 	if pg.Rejected(err) && len(tx.applied) > 0 {
 		// One table must not stop the rest. Each goes through its own backlog, where only the culprit fails.
 		m.Log.Warn("the archive rejected a batch of changes; taking its tables one by one", "sqlstate", pg.Code(err))
 		for t := range tx.applied {
-			t.held.Store(true)
+			t.buffering.Store(true)
 		}
 		m.Nudge()
-		return errAgain
+		return errRestartStream
 	} else if err != nil {
 		return err
 	}
@@ -153,6 +145,23 @@ func (m *Mirror) apply(ctx context.Context, first *change.Batch, next follower) 
 	close(m.moved)
 	m.moved = make(chan struct{})
 	return nil
+}
+
+// commitBatches applies a batch and its followers, commits, and returns the last of them.
+func (m *Mirror) commitBatches(ctx context.Context, tx *transaction, batch *change.Batch, next follower) (*change.Batch, error) {
+	for {
+		if err := m.applyBatch(ctx, tx, batch); err != nil {
+			return nil, err
+		}
+		following, err := next(batch, func() error { return tx.Send(ctx) })
+		if err != nil {
+			return nil, err
+		}
+		if following == nil {
+			return batch, tx.Commit(ctx, m.Position().LSN, batch, tx.changed)
+		}
+		batch = following
+	}
 }
 
 func (m *Mirror) applyBatch(ctx context.Context, tx *transaction, batch *change.Batch) error {
@@ -194,27 +203,31 @@ func (m *Mirror) route(tx *transaction, changes []change.Change) map[*table][]ch
 }
 
 func (m *Mirror) applyRun(ctx context.Context, tx *transaction, t *table, run []change.Change) error {
-	if t.held.Load() {
+	if t.buffering.Load() {
 		return tx.Defer(t.record(), run)
 	}
 	tx.applied[t] += len(run)
-	target, err := m.target(ctx, t, t.record(), run)
-	exact := true
-	if err == nil {
-		exact, err = tx.Apply(ctx, target, run)
-	}
+	exact, err := m.applyLive(ctx, tx, t, run)
 	switch {
 	case errors.Is(err, archive.ErrShape) || pg.Code(err) == pg.LockNotAvailable:
 		tx.applied[t] -= len(run)
 		err = tx.Defer(t.record(), run)
 	case err == nil && !exact:
-		tx.Doubt(t.record(), inexactReason)
+		tx.MarkForReconcile(t.record(), inexactReason)
 	default:
 		return err
 	}
-	t.held.Store(true)
+	t.buffering.Store(true)
 	m.Nudge()
 	return err
+}
+
+func (m *Mirror) applyLive(ctx context.Context, tx *transaction, t *table, run []change.Change) (exact bool, err error) {
+	target, err := m.target(ctx, t, t.record(), run)
+	if err != nil {
+		return false, err
+	}
+	return tx.Apply(ctx, target, run)
 }
 
 const inexactReason = "the stream did not carry all that a change did"

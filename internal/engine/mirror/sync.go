@@ -16,8 +16,8 @@ import (
 	"github.com/pgstow/pgstow/retention"
 )
 
-// errMoved means that the table changed again while it was being synced, so the sync starts over.
-var errMoved = errors.New("the table keeps changing")
+// errTableChanged means that the table changed again while it was being synced, so the sync starts over.
+var errTableChanged = errors.New("the table keeps changing")
 
 // inStep reports whether the table needed nothing when the catalog was last read.
 func (t *table) inStep() bool {
@@ -30,7 +30,7 @@ func (t *table) inStep() bool {
 func (t *table) matches(w *want, now *catalog.Table) bool {
 	r := t.record()
 	switch {
-	case t.held.Load():
+	case t.buffering.Load():
 		return false
 	case w == nil:
 		return r.State == model.Dropped || r.State == model.Detached
@@ -45,7 +45,7 @@ func (t *table) matches(w *want, now *catalog.Table) bool {
 func (m *Mirror) sync(ctx context.Context, t *table) (err error) {
 	for range 20 {
 		err = pg.RetryLocks(ctx, 30*time.Second, func() error { return m.syncOnce(ctx, t) })
-		if !errors.Is(err, errMoved) {
+		if !errors.Is(err, errTableChanged) {
 			break
 		}
 		if err := m.refresh(ctx); err != nil {
@@ -81,18 +81,18 @@ func (m *Mirror) syncOnce(ctx context.Context, t *table) error {
 	if err != nil {
 		return err
 	} else if w != nil && (now == nil || now.Name != w.table.Name) {
-		return errMoved
+		return errTableChanged
 	}
 	unclosed, err := m.unclosed(ctx, t)
 	if err != nil || len(unclosed) == 0 && t.matches(w, now) {
 		return err
 	}
 	return m.jobs.do(ctx, func() error {
-		if err := m.hold(ctx, t); err != nil {
+		if err := m.startBuffering(ctx, t); err != nil {
 			return err
 		}
 		if w == nil || now.Problem() != nil {
-			return m.shelve(ctx, t, w, now)
+			return m.stopMirroring(ctx, t, w, now)
 		}
 		return m.align(ctx, t, w, now)
 	})
@@ -111,19 +111,22 @@ func (m *Mirror) unclosed(ctx context.Context, t *table) ([]archive.Batch, error
 	return archive.UnclosedBatches(ctx, m.Archive.Pool, t.record())
 }
 
-// catchUp applies all that the stream has for a held table up to now. Batches whose deletes it missed
-// are settled first, before a reused key can overwrite their rows.
+// catchUp applies all that the stream has for a buffering table up to now. Batches whose deletes it missed
+// are recovered first, before a reused key can overwrite their rows.
 func (m *Mirror) catchUp(ctx context.Context, t *table, now *catalog.Table) error {
 	unclosed, err := m.unclosed(ctx, t)
-	if err == nil && len(unclosed) > 0 {
-		if err = m.doubt(ctx, t, "the stream did not deliver a removal"); err == nil {
-			err = retention.RecoverBatches(ctx, m.Source, m.Archive, t.record(), unclosed)
+	if err != nil {
+		return err
+	}
+	if len(unclosed) > 0 {
+		if err := m.markForReconcile(ctx, t, "the stream did not deliver a removal"); err != nil {
+			return err
+		}
+		if err := retention.RecoverBatches(ctx, m.Source, m.Archive, t.record(), unclosed); err != nil {
+			return err
 		}
 	}
-	if err == nil {
-		err = m.Barrier(ctx)
-	}
-	if err != nil {
+	if err := m.Barrier(ctx); err != nil {
 		return err
 	}
 	until, err := archive.BacklogEnd(ctx, m.Archive.Pool, t.record())
@@ -133,7 +136,7 @@ func (m *Mirror) catchUp(ctx context.Context, t *table, now *catalog.Table) erro
 	// Unless the table still is as it was before the barrier, the backlog may be ahead of now.
 	var latest model.Shape
 	if now != nil {
-		if err := m.unmoved(ctx, now); err != nil {
+		if err := m.checkUnchanged(ctx, now); err != nil {
 			return err
 		}
 		latest = now.Shape
@@ -141,16 +144,16 @@ func (m *Mirror) catchUp(ctx context.Context, t *table, now *catalog.Table) erro
 	return m.drain(ctx, t, until, &latest)
 }
 
-func (m *Mirror) unmoved(ctx context.Context, now *catalog.Table) error {
+func (m *Mirror) checkUnchanged(ctx context.Context, now *catalog.Table) error {
 	again, err := m.describe(ctx, now.OID)
 	if err == nil && (again == nil || again.Name != now.Name || !schemadiff.Same(now.Shape, again.Shape)) {
-		return errMoved
+		return errTableChanged
 	}
 	return err
 }
 
-// shelve stops mirroring a table that is gone, broken, or no longer wanted. Its rows stay.
-func (m *Mirror) shelve(ctx context.Context, t *table, w *want, now *catalog.Table) error {
+// stopMirroring stops mirroring a table that is gone, broken, or no longer wanted. Its rows stay.
+func (m *Mirror) stopMirroring(ctx context.Context, t *table, w *want, now *catalog.Table) error {
 	if err := m.update(ctx, t, func(tx *archive.Tx, r *archive.Table) error { return tx.IndexLive(ctx, *r) }); err != nil {
 		return err
 	}
@@ -176,28 +179,28 @@ func (m *Mirror) shelve(ctx context.Context, t *table, w *want, now *catalog.Tab
 	r := t.record()
 	m.Log.Warn("no longer mirroring", "table", r.Name.String(), "because", r.Reason)
 	m.Alerts.Resolve(model.AlertReconcile, m.Archive.Source, r.Name.String())
-	return m.release(ctx, t)
+	return m.stopBuffering(ctx, t)
 }
 
-// align publishes, copies, migrates and reconciles a held table, as far as each is needed.
+// align publishes, copies, migrates and reconciles a buffering table, as far as each is needed.
 func (m *Mirror) align(ctx context.Context, t *table, w *want, now *catalog.Table) (err error) {
 	m.mu.Lock()
 	m.routes[now.OID] = t
 	m.mu.Unlock()
 	if now.Shape.Membership == 0 || now.Filtered {
 		if err := m.Source.Publish(ctx, now); err != nil {
-			return errors.Join(m.unmoved(ctx, now), err)
+			return errors.Join(m.checkUnchanged(ctx, now), err)
 		}
 		if now, err = m.describe(ctx, now.OID); err != nil {
 			return err
 		} else if now == nil || now.Problem() != nil {
-			return errMoved
+			return errTableChanged
 		}
 	}
 	first := t.record().CopiedTo != nil
 	if first {
 		if err := m.firstCopy(ctx, t, now); err != nil {
-			return errors.Join(m.unmoved(ctx, now), err)
+			return errors.Join(m.checkUnchanged(ctx, now), err)
 		}
 	}
 	if err := m.catchUp(ctx, t, now); err != nil {
@@ -221,13 +224,13 @@ func (m *Mirror) align(ctx context.Context, t *table, w *want, now *catalog.Tabl
 		return err
 	}
 	m.Alerts.Resolve(model.AlertReconcile, m.Archive.Source, now.Name.String())
-	return m.release(ctx, t)
+	return m.stopBuffering(ctx, t)
 }
 
 // adopt gives a record the table's present shape and name, and what its policy asks for.
 func (m *Mirror) adopt(ctx context.Context, tx *archive.Tx, t *table, r *archive.Table, w *want, now *catalog.Table) error {
 	if r.State != model.Mirroring && r.State != model.Copying {
-		doubt(r, "it was not being mirrored")
+		markForReconcile(r, "it was not being mirrored")
 	}
 	r.CopiedTo, r.PolicyName, r.ColdSpan = nil, w.name, w.coldSpan()
 	if err := m.migrate(ctx, tx, t, r, now.Shape); err != nil {
@@ -241,7 +244,7 @@ func (m *Mirror) adopt(ctx context.Context, tx *archive.Tx, t *table, r *archive
 
 // migrate reshapes a table. Its files and membership stay as recorded until its rows are known to be right.
 func (m *Mirror) migrate(ctx context.Context, tx *archive.Tx, t *table, r *archive.Table, shape model.Shape) (err error) {
-	doubt(r, schemadiff.Unlogged(r.Shape, shape))
+	markForReconcile(r, schemadiff.Unlogged(r.Shape, shape))
 	before := r.Shape
 	shape.Files, shape.Membership = before.Files, before.Membership
 	t.generator = nil

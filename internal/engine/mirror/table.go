@@ -16,10 +16,11 @@ import (
 // table is one mirrored table within a session.
 type table struct {
 	// busy belongs to whoever syncs, verifies or removes from the table.
-	busy lock
-	// held makes the stream defer the table's changes. It changes only under Mirror.applying. While it
+	busy limiter
+	// buffering makes the stream write the table's changes to its backlog.
+	// It changes only under Mirror.applying. While it
 	// is set, the holder of busy owns the live table and the fields below; otherwise the stream does.
-	held      atomic.Bool
+	buffering atomic.Bool
 	stored    atomic.Pointer[archive.Table]
 	generator *replication.Generator
 
@@ -34,9 +35,9 @@ type table struct {
 func (t *table) record() archive.Table { return *t.stored.Load() }
 
 func (m *Mirror) add(record archive.Table) *table {
-	t := &table{busy: make(lock, 1)}
+	t := &table{busy: newLimiter(1)}
 	t.stored.Store(&record)
-	t.held.Store(record.CopiedTo != nil || record.State == model.Reconciling)
+	t.buffering.Store(record.CopiedTo != nil || record.State == model.Reconciling)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.tables = append(m.tables, t)
@@ -52,37 +53,49 @@ func (m *Mirror) all() []*table {
 	return slices.Clone(m.tables)
 }
 
-// hold takes a table from the stream, and returns once a new snapshot would see all that was applied to it.
-func (m *Mirror) hold(ctx context.Context, t *table) error {
+// startBuffering takes a table from the stream, and returns once a new snapshot would see all that was applied to it.
+func (m *Mirror) startBuffering(ctx context.Context, t *table) error {
 	var unseen []uint32
 	err := m.applying.do(ctx, func() error {
-		t.held.Store(true)
+		t.buffering.Store(true)
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		unseen = slices.Clone(m.unseen)
 		return nil
 	})
-	for err == nil && len(unseen) > 0 {
-		var snapshot replication.Snapshot
-		if snapshot, err = replication.TakeSnapshot(ctx, m.Source.Pool); err == nil {
-			if unseen = slices.DeleteFunc(unseen, snapshot.Sees); len(unseen) > 0 {
-				err = retry.Sleep(ctx, 20*time.Millisecond)
-			}
-		}
-	}
 	if err != nil {
+		return err
+	}
+	if err := m.waitUntilVisible(ctx, unseen); err != nil {
 		return err
 	}
 	// A commit whose reply was lost may have changed the record.
 	record, err := archive.ReadTable(ctx, m.Archive.Pool, t.record().ID)
-	if err == nil {
-		t.stored.Store(&record)
-		t.generator = nil
+	if err != nil {
+		return err
 	}
-	return err
+	t.stored.Store(&record)
+	t.generator = nil
+	return nil
 }
 
-// update changes a held table and its record in one transaction.
+func (m *Mirror) waitUntilVisible(ctx context.Context, xids []uint32) error {
+	for len(xids) > 0 {
+		snapshot, err := replication.TakeSnapshot(ctx, m.Source.Pool)
+		if err != nil {
+			return err
+		}
+		if xids = slices.DeleteFunc(xids, snapshot.Sees); len(xids) == 0 {
+			break
+		}
+		if err := retry.Sleep(ctx, 20*time.Millisecond); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// update changes a buffering table and its record in one transaction.
 func (m *Mirror) update(ctx context.Context, t *table, work func(*archive.Tx, *archive.Table) error) error {
 	record := t.record()
 	record.Shape.Columns = slices.Clone(record.Shape.Columns)
@@ -92,22 +105,23 @@ func (m *Mirror) update(ctx context.Context, t *table, work func(*archive.Tx, *a
 		}
 		return tx.Save(ctx, record)
 	})
-	if err == nil {
-		t.stored.Store(&record)
+	if err != nil {
+		return err
 	}
-	return err
+	t.stored.Store(&record)
+	return nil
 }
 
-// doubt marks a record as needing a reconcile. The first reason stands.
-func doubt(record *archive.Table, reason string) {
+// markForReconcile marks a record as needing a reconcile. The first reason stands.
+func markForReconcile(record *archive.Table, reason string) {
 	if reason != "" && record.State != model.Reconciling {
 		record.State, record.Reason = model.Reconciling, reason
 	}
 }
 
-func (m *Mirror) doubt(ctx context.Context, t *table, reason string) error {
+func (m *Mirror) markForReconcile(ctx context.Context, t *table, reason string) error {
 	return m.update(ctx, t, func(_ *archive.Tx, record *archive.Table) error {
-		doubt(record, reason)
+		markForReconcile(record, reason)
 		return nil
 	})
 }

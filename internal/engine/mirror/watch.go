@@ -49,8 +49,8 @@ func (m *Mirror) probe(ctx context.Context, thorough bool) error {
 	case slot.Publication != m.start.Publication:
 		return ErrStartOver
 	}
-	if feed := m.feed.Load(); feed != nil {
-		feed.SetHead(slot.Head)
+	if queue := m.queue.Load(); queue != nil {
+		queue.SetHead(slot.Head)
 	}
 	snapshot, err := replication.TakeSnapshot(ctx, m.Source.Pool)
 	if err != nil {

@@ -79,7 +79,7 @@ func (c *check) checkSource(ctx context.Context) error {
 	if s.replicates && s.walLevel == "logical" && s.freeSenders > 0 {
 		if id, err := c.source.Identify(ctx); c.failed("source", err) {
 			return nil
-		} else if problem := mirror.Stranger(c.spec.Source.Name, c.checkpoint, id, slot); problem != nil {
+		} else if problem := mirror.Mismatch(c.spec.Source.Name, c.checkpoint, id, slot); problem != nil {
 			c.refuse(problem)
 		}
 	}

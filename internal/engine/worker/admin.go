@@ -3,6 +3,7 @@ package worker
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
@@ -22,7 +23,7 @@ func (noStore) SetArchivePosition(context.Context, model.ArchivePosition) error 
 // Teardown drops a source's slot and publication, once the archive has all that they can still deliver.
 // It fails with ErrRunning while a worker serves the source.
 func Teardown(ctx context.Context, spec model.Spec) error {
-	// With no policies, the mirror unpublishes every table, applies what is left and settles open batches.
+	// With no policies, the mirror unpublishes every table, applies what is left and recovers open batches.
 	s, err := New(Options{Spec: model.Spec{Source: spec.Source}, Control: noStore{}}).connect(ctx, archive.Owner{})
 	if err != nil {
 		return err
@@ -33,22 +34,27 @@ func Teardown(ctx context.Context, spec model.Spec) error {
 		return err
 	}
 	if checkpoint.Generation != 0 {
-		err = s.mirrorWhile(ctx, func(ctx context.Context, s *session) error { return s.mirror.CatchUp(ctx) })
-		if err == nil {
-			checkpoint, err = archive.ReadCheckpoint(ctx, s.pool, s.name())
+		if err := s.finishMirror(ctx); err != nil {
+			return err
 		}
-		if err == nil {
-			checkpoint.LSN, checkpoint.Generation = 0, checkpoint.Generation+1
-			err = s.writer.Do(ctx, func(tx *archive.Tx) error { return tx.SaveCheckpoint(ctx, checkpoint) })
-		}
-	}
-	if err != nil {
-		return err
 	}
 	return s.source.Drop(ctx)
 }
 
-// Accept is an admin's word that a restored source or archive, or another server in the source's place,
+// finishMirror applies all that the slot has, and records that no slot continues from the checkpoint.
+func (s *session) finishMirror(ctx context.Context) error {
+	if err := s.mirrorWhile(ctx, func(ctx context.Context, s *session) error { return s.mirror.CatchUp(ctx) }); err != nil {
+		return err
+	}
+	checkpoint, err := archive.ReadCheckpoint(ctx, s.pool, s.name())
+	if err != nil {
+		return err
+	}
+	checkpoint.LSN, checkpoint.Generation = 0, checkpoint.Generation+1
+	return s.writer.Do(ctx, func(tx *archive.Tx) error { return tx.SaveCheckpoint(ctx, checkpoint) })
+}
+
+// Accept records an admin's decision that a restored source or archive, or another server in the source's place,
 // is to be trusted from now on.
 func Accept(ctx context.Context, spec model.Spec) error {
 	v, err := openView(ctx, spec)
@@ -79,13 +85,13 @@ func (s *session) adoptServer(ctx context.Context, old archive.Checkpoint, syste
 	}
 	for _, t := range tables {
 		batches, err := archive.UnclosedBatches(ctx, s.pool, t)
-		if err == nil {
-			t.Shape.OID, err = s.source.OID(ctx, t.Name)
-		}
-		if err == nil {
-			err = retention.RecoverBatches(ctx, s.source, s.writer, t, batches)
-		}
 		if err != nil {
+			return err
+		}
+		if t.Shape.OID, err = s.source.OID(ctx, t.Name); err != nil {
+			return fmt.Errorf("look for %s on the source: %w", t.Name, err)
+		}
+		if err := retention.RecoverBatches(ctx, s.source, s.writer, t, batches); err != nil {
 			return err
 		}
 	}

@@ -44,7 +44,7 @@ func (s *session) serveLane(ctx context.Context, removals bool) error {
 		if err != nil {
 			return err
 		}
-		i := slices.IndexFunc(queued, func(e model.Execution) bool { return (e.Kind == model.KindArchive) == removals && !s.settling(e.Table) })
+		i := slices.IndexFunc(queued, func(e model.Execution) bool { return (e.Kind == model.KindArchive) == removals && !s.syncing(e.Table) })
 		if i < 0 {
 			err = retry.Sleep(ctx, queueInterval)
 		} else if _, err = s.run(ctx, queued[i].ID); errors.Is(err, executions.ErrNotFound) {
@@ -56,11 +56,11 @@ func (s *session) serveLane(ctx context.Context, removals bool) error {
 	}
 }
 
-// settling reports whether a table or one of its children is being copied or reconciled. Its executions
+// syncing reports whether a table or one of its children is being copied or reconciled. Its executions
 // then wait in the queue, and hold up no other table's.
-func (s *session) settling(table string) bool {
+func (s *session) syncing(table string) bool {
 	return slices.ContainsFunc(s.mirror.Roles(*s.spec.Load()), func(r mirror.Role) bool {
-		return r.Settling && (r.Table.PolicyName == table || slices.Contains(r.Parents, table))
+		return r.Syncing && (r.Table.PolicyName == table || slices.Contains(r.Parents, table))
 	})
 }
 

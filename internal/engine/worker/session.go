@@ -21,7 +21,7 @@ import (
 // archiveConnections covers the stream, four syncs of two lanes each, a removal's lanes and the rest.
 const archiveConnections = 18
 
-// session is a worker's claim on a source, from one connection to the next failure.
+// session is a worker's lease on a source, from one connection to the next failure.
 type session struct {
 	*Worker
 	source *replication.Source
@@ -35,7 +35,7 @@ type session struct {
 	positionSavedAt time.Time
 }
 
-// connect opens both databases and claims the source. It must be closed.
+// connect opens both databases and takes the lease on the source. It must be closed.
 func (w *Worker) connect(ctx context.Context, owner archive.Owner) (s *session, err error) {
 	s = &session{Worker: w}
 	source := w.options.Spec.Source
@@ -50,13 +50,15 @@ func (w *Worker) connect(ctx context.Context, owner archive.Owner) (s *session, 
 	})
 	s.pool, err = archive.Open(ctx, source.Archive, archiveConnections)
 	opening.Wait()
-	if err = cmp.Or(err, sourceErr); err == nil {
-		s.writer, err = archive.Claim(ctx, s.pool, source.Name, owner)
+	if err = cmp.Or(err, sourceErr); err != nil {
+		s.close()
+		return nil, err
 	}
-	if err == nil {
-		err = executions.Interrupt(ctx, s.pool, source.Name)
+	if s.writer, err = archive.TakeLease(ctx, s.pool, source.Name, owner); err != nil {
+		s.close()
+		return nil, err
 	}
-	if err != nil {
+	if err := executions.Interrupt(ctx, s.pool, source.Name); err != nil {
 		s.close()
 		return nil, err
 	}

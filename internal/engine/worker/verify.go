@@ -21,7 +21,7 @@ func (j *job) verify(ctx context.Context) error {
 	if j.count(true, t.Name, rows); repair {
 		j.repaired(t.Name, differing)
 	} else if differing > 0 {
-		j.differs(differing, "the mirror differs from the source: pgstow verify --repair mends it")
+		j.differs(differing, "the mirror differs from the source: pgstow verify --repair corrects it")
 	}
 	off, faults, err := archive.CheckLedger(ctx, j.pool, t)
 	if err != nil {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
@@ -120,10 +119,8 @@ func (w *Worker) raise(kind string, severity model.Severity, table, message stri
 
 func (w *Worker) resolve(kind, table string) { w.options.Alerts.Resolve(kind, w.name(), table) }
 
-const (
-	firstBackoff = 200 * time.Millisecond
-	lastBackoff  = 5 * time.Second
-)
+// reconnecting spaces the attempts to start a session after one has failed.
+var reconnecting = retry.Schedule{First: 150 * time.Millisecond, Longest: 4 * time.Second}
 
 // Run mirrors and runs queued executions until ctx ends, connecting again after any failure.
 // It returns nil then, or ErrFenced.
@@ -138,7 +135,7 @@ func (w *Worker) Run(ctx context.Context) error {
 		stop()
 		<-watched
 	}()
-	for backoff := firstBackoff; ; backoff = min(2*backoff, lastBackoff) {
+	for pauses := reconnecting.Pauses(); ; {
 		began := time.Now()
 		err := w.serve(ctx, func(ctx context.Context, s *session) error { return s.serveQueue(ctx) })
 		switch {
@@ -146,12 +143,13 @@ func (w *Worker) Run(ctx context.Context) error {
 			return nil
 		case errors.Is(err, ErrFenced):
 			return err
-		case time.Since(began) > 2*lastBackoff:
-			backoff = firstBackoff
+		case time.Since(began) > 2*reconnecting.Longest:
+			pauses.Reset()
 		}
-		w.options.Log.Error("the mirror stopped, so nothing is removed; trying again", "error", err, "in", backoff)
+		pause := pauses.NextBackOff()
+		w.options.Log.Error("the mirror stopped, so nothing is removed; trying again", "error", err, "in", pause.Round(time.Millisecond))
 		w.raise(model.AlertMirrorDown, model.Error, "", "the mirror stopped, and the source keeps WAL for it: "+err.Error())
-		_ = retry.Sleep(ctx, backoff/2+rand.N(backoff/2)) // Jitter. The next round sees a stop.
+		_ = retry.Sleep(ctx, pause) // The next round sees a stop.
 	}
 }
 

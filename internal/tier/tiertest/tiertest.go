@@ -41,7 +41,7 @@ func New(t testing.TB, store *model.ObjectStore, columns string) *Archive {
 	a.Pool, err = archive.Open(t.Context(), a.URL, 4)
 	a.Must(err)
 	t.Cleanup(a.Pool.Close)
-	a.writer, err = archive.Claim(t.Context(), a.Pool, "app", archive.Owner{})
+	a.writer, err = archive.TakeLease(t.Context(), a.Pool, "app", archive.Owner{})
 	a.Must(err)
 	t.Cleanup(a.writer.Close)
 	a.Keeper = tier.Keeper{

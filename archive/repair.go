@@ -11,14 +11,14 @@ import (
 	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
-// Scope says which live rows the staged rows speak for, so that their absence means they are gone.
+// Scope says which part of the table was staged. A live row in that part that is not staged is gone from the source.
 type Scope struct {
 	// All is the whole table. Otherwise it is the rows of Keys, which may be none.
 	All  bool
 	Keys []rowset.ID
 }
 
-// Stage loads the source's rows, in binary COPY format, for Mend or Compare in the same transaction.
+// Stage loads the source's rows, in binary COPY format, for Repair or Compare in the same transaction.
 func (tx *Tx) Stage(ctx context.Context, t Table, rows io.Reader) (int64, error) {
 	active := t.Shape.Active()
 	if err := tx.run(ctx, fmt.Sprintf("CREATE TEMP TABLE stage (%s) ON COMMIT DROP", pg.Join(active, definition))); err != nil {
@@ -82,9 +82,9 @@ func (tx *Tx) Compare(ctx context.Context, t Table, scope Scope) (rows int64, er
 	return rows, err
 }
 
-// Mend makes the live table equal to the staged rows, and counts the rows that it changed. Rows that
+// Repair makes the live table equal to the staged rows, and counts the rows that it changed. Rows that
 // the source no longer has go to cold, whatever the policy says about deletes.
-func (tx *Tx) Mend(ctx context.Context, t Table, scope Scope, lsn uint64) (int64, error) {
+func (tx *Tx) Repair(ctx context.Context, t Table, scope Scope, lsn uint64) (int64, error) {
 	d := t.difference(scope)
 	extra, err := tx.retire(ctx, t, d.extra, fate{deleted, lsn})
 	if err != nil {
@@ -92,24 +92,26 @@ func (tx *Tx) Mend(ctx context.Context, t Table, scope Scope, lsn uint64) (int64
 	}
 	if t.byContent() && slices.ContainsFunc(t.Shape.Columns, func(c model.Column) bool { return c.Unfilled }) {
 		// What is left differs only in columns that are new, so it is replaced and is no history.
-		err = tx.run(ctx, fmt.Sprintf("DELETE FROM %s WHERE ctid IN (%s)", t.Live(), surplus(t.Live(), "pg_temp.stage", t.Shape.Active())))
+		if err := tx.run(ctx, fmt.Sprintf("DELETE FROM %s WHERE ctid IN (%s)", t.Live(), surplus(t.Live(), "pg_temp.stage", t.Shape.Active()))); err != nil {
+			return 0, t.failed("repair", err)
+		}
 	}
-	if err == nil && t.Rewound {
-		err = tx.hideReturned(ctx, t, d)
-	}
-	if err != nil {
-		return 0, err
+	if t.Rewound {
+		if err := tx.hideReturned(ctx, t, d); err != nil {
+			return 0, t.failed("repair", err)
+		}
 	}
 	write := t.addCopiesSQL
 	if !t.Shape.Keyless() {
 		write = t.upsertSQL
 	}
 	tag, err := tx.Exec(ctx, write(d.wrong))
-	if err == nil && t.Shape.Keyless() {
-		digest := rowset.Archive.Digest("", t.Shape.Active())
-		err = tx.run(ctx, fmt.Sprintf("UPDATE %s SET _stow_digest = %s WHERE _stow_digest IS DISTINCT FROM %[2]s", t.Live(), digest))
+	if err != nil || !t.Shape.Keyless() {
+		return extra + tag.RowsAffected(), t.failed("repair", err)
 	}
-	return extra + tag.RowsAffected(), err
+	digest := rowset.Archive.Digest("", t.Shape.Active())
+	err = tx.run(ctx, fmt.Sprintf("UPDATE %s SET _stow_digest = %s WHERE _stow_digest IS DISTINCT FROM %[2]s", t.Live(), digest))
+	return extra + tag.RowsAffected(), t.failed("repair", err)
 }
 
 // hideReturned hides one cold twin, the latest, of each row that a source restored to an earlier time holds again.
@@ -124,9 +126,9 @@ func (tx *Tx) hideReturned(ctx context.Context, t Table, d difference) error {
 		rowset.Archive.Digest("", t.Shape.Active()), d.wrong, t.Cold()))
 }
 
-// SettleRestores ends the restores whose delivery the stream has missed: a cold row is hidden only if
+// RecoverRestores ends the restores whose delivery the stream has missed: a cold row is hidden only if
 // the live table now holds its twin.
-func (tx *Tx) SettleRestores(ctx context.Context, t Table) error {
+func (tx *Tx) RecoverRestores(ctx context.Context, t Table) error {
 	digest := func(alias string) string { return rowset.Archive.Digest(alias, t.Shape.Active()) }
 	return tx.run(ctx, fmt.Sprintf(`
 		WITH missed AS (DELETE FROM pgstow.restoring WHERE table_id = %d RETURNING row_id)

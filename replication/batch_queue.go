@@ -21,9 +21,9 @@ const (
 	arenaBytes  = 256 << 10
 )
 
-// Feed carries batches from the stream to the one who applies them. It holds one batch that is
+// BatchQueue carries batches from the stream to the goroutine that applies them. It holds one batch that is
 // being filled, so memory is bounded whatever the size of a transaction.
-type Feed struct {
+type BatchQueue struct {
 	confirmed, head atomic.Uint64
 	sealed          chan *change.Batch
 	wake            chan struct{}
@@ -38,37 +38,37 @@ type Feed struct {
 	split, urgent, awaited bool
 }
 
-// NewFeed starts a feed after a position that the archive has committed.
-func NewFeed(from uint64) *Feed {
-	f := &Feed{sealed: make(chan *change.Batch), wake: make(chan struct{}, 1)}
-	f.confirmed.Store(from)
-	return f
+// NewBatchQueue starts a queue after a position that the archive has committed.
+func NewBatchQueue(from uint64) *BatchQueue {
+	q := &BatchQueue{sealed: make(chan *change.Batch), wake: make(chan struct{}, 1)}
+	q.confirmed.Store(from)
+	return q
 }
 
 // Confirm says that the archive has committed everything before lsn. Only then is the slot told.
-func (f *Feed) Confirm(lsn uint64) { f.confirmed.Store(lsn) }
+func (q *BatchQueue) Confirm(lsn uint64) { q.confirmed.Store(lsn) }
 
 // SetHead tells the stream where the source's WAL ends, so that it knows when it is far behind.
-func (f *Feed) SetHead(lsn uint64) { f.head.Store(lsn) }
+func (q *BatchQueue) SetHead(lsn uint64) { q.head.Store(lsn) }
 
 // FarBehind reports whether a backlog of WAL is known to follow a position.
-func (f *Feed) FarBehind(lsn uint64) bool { return f.head.Load() > lsn+farBehind }
+func (q *BatchQueue) FarBehind(lsn uint64) bool { return q.head.Load() > lsn+farBehind }
 
 // Next waits for the next batch.
-func (f *Feed) Next(ctx context.Context) (*change.Batch, error) {
-	defer func() { f.lastTaken = time.Now() }()
+func (q *BatchQueue) Next(ctx context.Context) (*change.Batch, error) {
+	defer func() { q.lastTaken = time.Now() }()
 	for {
-		batch, wait := f.poll()
+		batch, wait := q.poll()
 		if batch != nil {
 			return batch, nil
 		}
 		select {
-		case batch = <-f.sealed:
-			f.mu.Lock()
-			f.awaited = false
-			f.mu.Unlock()
+		case batch = <-q.sealed:
+			q.mu.Lock()
+			q.awaited = false
+			q.mu.Unlock()
 			return batch, nil
-		case <-f.wake:
+		case <-q.wake:
 		case <-time.After(wait):
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
@@ -77,60 +77,60 @@ func (f *Feed) Next(ctx context.Context) (*change.Batch, error) {
 }
 
 // Waiting takes a batch that the stream has filled and is waiting to hand over, or is nil.
-func (f *Feed) Waiting() *change.Batch {
+func (q *BatchQueue) Waiting() *change.Batch {
 	select {
-	case batch := <-f.sealed:
+	case batch := <-q.sealed:
 		return batch
 	default:
 		return nil
 	}
 }
 
-// poll takes the open batch if it is ripe, or says how long to wait.
-func (f *Feed) poll() (*change.Batch, time.Duration) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	ripe := idleAdvance
-	if f.urgent {
-		ripe = 0
-	} else if len(f.open.Changes) > 0 {
-		ripe = linger
+// poll takes the open batch if it is due, or says how long to wait.
+func (q *BatchQueue) poll() (*change.Batch, time.Duration) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	due := idleAdvance
+	if q.urgent {
+		due = 0
+	} else if len(q.open.Changes) > 0 {
+		due = linger
 	}
-	switch wait := ripe - time.Since(f.lastTaken); {
+	switch wait := due - time.Since(q.lastTaken); {
 	case wait > 0:
 		return nil, wait
-	case f.open.End == 0:
+	case q.open.End == 0:
 		return nil, idleAdvance
-	case f.inTransaction:
-		f.awaited = true
+	case q.inTransaction:
+		q.awaited = true
 		return nil, idleAdvance
 	}
-	return f.take(), 0
+	return q.take(), 0
 }
 
-func (f *Feed) take() *change.Batch {
-	batch := f.open
-	batch.Partial = f.inTransaction
-	f.open, f.bytes = change.Batch{Changes: make([]change.Change, 0, len(batch.Changes))}, 0
-	f.split, f.urgent, f.awaited = batch.Partial, false, false
+func (q *BatchQueue) take() *change.Batch {
+	batch := q.open
+	batch.Partial = q.inTransaction
+	q.open, q.bytes = change.Batch{Changes: make([]change.Change, 0, len(batch.Changes))}, 0
+	q.split, q.urgent, q.awaited = batch.Partial, false, false
 	return &batch
 }
 
-func (f *Feed) keep(t change.Tuple) change.Tuple {
+func (q *BatchQueue) keep(t change.Tuple) change.Tuple {
 	if t == nil {
 		return nil
 	}
-	if len(t) > cap(f.arena)-len(f.arena) {
-		f.arena = make([]byte, 0, max(len(t), arenaBytes))
+	if len(t) > cap(q.arena)-len(q.arena) {
+		q.arena = make([]byte, 0, max(len(t), arenaBytes))
 	}
-	start := len(f.arena)
-	f.arena = append(f.arena, t...)
-	return f.arena[start:len(f.arena):len(f.arena)]
+	start := len(q.arena)
+	q.arena = append(q.arena, t...)
+	return q.arena[start:len(q.arena):len(q.arena)]
 }
 
-// filler is the stream's end of a feed.
+// filler is the stream's end of a queue.
 type filler struct {
-	*Feed
+	*BatchQueue
 	done <-chan struct{}
 	// stalled is called every second while the archive is too slow to take a batch.
 	stalled func() error
@@ -147,13 +147,13 @@ func (f *filler) add(c change.Change) error {
 
 func (f *filler) commit(end uint64, at time.Time, urgent bool) error {
 	f.mu.Lock()
-	news := urgent || f.open.End == 0 || f.inTransaction && f.firstOfBatch()
+	wake := urgent || f.open.End == 0 || f.inTransaction && f.firstOfBatch()
 	f.open.End, f.inTransaction = end, false
 	if !at.IsZero() {
 		f.open.Time = at
 	}
 	f.urgent = f.urgent || urgent
-	if news {
+	if wake {
 		select {
 		case f.wake <- struct{}{}:
 		default:
@@ -163,12 +163,12 @@ func (f *filler) commit(end uint64, at time.Time, urgent bool) error {
 }
 
 // firstOfBatch reports whether the transaction now ending brought the open batch its first changes.
-func (f *Feed) firstOfBatch() bool {
-	n := len(f.open.Changes)
-	return n > 0 && f.open.Changes[0].LSN == f.open.Changes[n-1].LSN
+func (q *BatchQueue) firstOfBatch() bool {
+	n := len(q.open.Changes)
+	return n > 0 && q.open.Changes[0].LSN == q.open.Changes[n-1].LSN
 }
 
-// unlock releases the feed, and hands the open batch over if seal is set.
+// unlock releases the queue, and hands the open batch over if seal is set.
 func (f *filler) unlock(seal bool) error {
 	if !seal {
 		f.mu.Unlock()
