@@ -19,6 +19,9 @@ func Literal(text string) string {
 	return "E'" + strings.NewReplacer(`\`, `\\`, `'`, `''`, "\x00", "").Replace(text) + "'"
 }
 
+// Enclose puts a user's SQL, which model.CheckCondition has passed, in parentheses. The line breaks end a trailing comment.
+func Enclose(sql string) string { return "(\n" + strings.TrimSpace(sql) + "\n)" }
+
 // Join formats each item and joins the results with commas.
 func Join[T any](items []T, format func(T) string) string {
 	return strings.Join(Each(items, format), ", ")

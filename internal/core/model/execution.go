@@ -93,6 +93,14 @@ type Detail struct {
 	Differences int64 `json:"differences,omitempty"`
 	// Children counts the rows of each child table.
 	Children map[string]int64 `json:"children,omitempty"`
+	// Overrides counts the rows of the policy's own table by the override that applied to them.
+	Overrides map[string]int64 `json:"overrides,omitempty"`
+	// Unlinked counts, for each key under unlink, the rows whose pointer was cleared or, in a restore, set again.
+	Unlinked map[string]int64 `json:"unlinked,omitempty"`
+	// LimitedBy says what slowed a removal most, if anything did.
+	LimitedBy string `json:"limited_by,omitempty"`
+	// FallingBehind marks a removal during which rows fell due faster than they left.
+	FallingBehind bool `json:"falling_behind,omitempty"`
 	// Family is drawn by a dry run.
 	Family *FamilyNode `json:"family,omitempty"`
 	// Notes are things worth knowing that are not failures.
@@ -104,10 +112,14 @@ type FamilyNode struct {
 	Table string `json:"table"`
 	// Via is the foreign key to the table above. It is empty at the root.
 	Via string `json:"via,omitempty"`
-	// Rows counts the rows that belong to due rows.
+	// Rows counts the distinct rows that belong to due rows through that key.
 	Rows int64 `json:"rows"`
 	// Outside marks a table that is not among the children. It holds back Blocks rows of the table above.
-	Outside  bool          `json:"outside,omitempty"`
-	Blocks   int64         `json:"blocks,omitempty"`
+	Outside bool  `json:"outside,omitempty"`
+	Blocks  int64 `json:"blocks,omitempty"`
+	// Fix is the line to add to the policy, so that the key no longer holds rows back.
+	Fix string `json:"fix,omitempty"`
+	// Unlinked marks a table whose Rows stay, and have their pointer cleared.
+	Unlinked bool          `json:"unlinked,omitempty"`
 	Children []*FamilyNode `json:"children,omitempty"`
 }

@@ -1,6 +1,8 @@
 // Package model is the vocabulary that every other package shares. It does no I/O.
 package model
 
+import "slices"
+
 // Source is an application's database, and the archive database that keeps its history.
 type Source struct {
 	// Name prefixes the source's schemas in the archive.
@@ -90,6 +92,8 @@ type Override struct {
 // Never is the age at which an override's rows do not leave at all. Age.Span does not read it.
 const Never Age = "never"
 
+func (a Age) finite() bool { return a != "" && a != Never }
+
 // KeepLast says how many of the newest rows stay on the source.
 type KeepLast struct {
 	// Rows is how many rows of each group stay.
@@ -132,6 +136,19 @@ func (p Policy) Name() TableName {
 	name, _ := ParseTableName(p.Table) // Validation has refused a name that does not parse.
 	return name
 }
+
+// Removes reports whether the policy lets any row leave the source.
+func (p Policy) Removes() bool {
+	return p.ArchiveAfter != "" || slices.ContainsFunc(p.Overrides, func(o Override) bool { return o.ArchiveAfter.finite() })
+}
+
+// Purges reports whether the policy lets any row leave the archive.
+func (p Policy) Purges() bool {
+	return p.PurgeAfter != "" || slices.ContainsFunc(p.Overrides, func(o Override) bool { return o.PurgeAfter.finite() })
+}
+
+// HasAge reports whether the policy dates its rows, by a column or an expression.
+func (p Policy) HasAge() bool { return p.AgeColumn != "" || p.AgeExpression != "" }
 
 // Stopped reports whether the policy may delete nothing, on the source or in the archive.
 func (p Policy) Stopped() bool { return p.Paused || p.Hold }

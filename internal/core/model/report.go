@@ -65,6 +65,7 @@ const (
 	AlertTableBroken     = "table_broken"
 	AlertExecutionFailed = "execution_failed"
 	AlertRemovalHeld     = "removal_held"
+	AlertFallingBehind   = "falling_behind"
 )
 
 // Progress shows long work: as a bar on a terminal, else as log lines.
@@ -127,7 +128,10 @@ type TableStatus struct {
 	TieredRows   int64      `json:"tiered_rows"`
 	TieredBytes  int64      `json:"tiered_bytes"`
 	// OldestDue is the age value of the oldest row past its cutoff, where an index can tell.
-	OldestDue     *time.Time `json:"oldest_due,omitempty"`
+	OldestDue *time.Time `json:"oldest_due,omitempty"`
+	// FallingBehind tells whether rows fell due faster than the latest removal took them; LimitedBy says what slowed it most.
+	FallingBehind bool       `json:"falling_behind,omitempty"`
+	LimitedBy     string     `json:"limited_by,omitempty"`
 	LastExecution *Execution `json:"last_execution"`
 	NextExecution *time.Time `json:"next_execution"`
 }

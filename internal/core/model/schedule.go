@@ -26,10 +26,10 @@ type Job struct {
 // Jobs lists what the policy schedules, whether or not it is stopped.
 func (p Policy) Jobs() []Job {
 	var jobs []Job
-	if p.ArchiveAfter != "" {
+	if p.Removes() {
 		jobs = append(jobs, Job{KindArchive, cmp.Or(p.Schedule, DefaultSchedule)})
 	}
-	if p.PurgeAfter != "" {
+	if p.Purges() {
 		jobs = append(jobs, Job{KindPurge, cmp.Or(p.PurgeSchedule, DefaultPurgeSchedule)})
 	}
 	if p.TierAfter != "" {

@@ -18,6 +18,8 @@ type Column struct {
 	AsText bool `json:"as_text,omitempty"`
 	// Collation is the source's, ready for SQL, when it is not the type's default.
 	Collation string `json:"collation,omitempty"`
+	// Equals is its type's equality operator, ready for SQL, when that is not one of pg_catalog's.
+	Equals string `json:"equals,omitempty"`
 	// Computed marks a generated column that the stream leaves out; Generated, any generated column.
 	Computed  bool `json:"computed,omitempty"`
 	Generated bool `json:"generated,omitempty"`

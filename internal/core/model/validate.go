@@ -37,6 +37,7 @@ func (p *Policy) Validate() error {
 		table = errors.New("name the table, such as orders or sales.orders")
 	}
 	_, window := ParseWindow(p.Window)
+	p.normalize()
 	return cmp.Or(
 		inKey("table", table),
 		inKey("age_unit", oneOf(&p.AgeUnit, "s", "ms", "us")),
@@ -46,8 +47,14 @@ func (p *Policy) Validate() error {
 		inKey("purge_from", oneOf(&p.PurgeFrom, PurgeFromArchivedAt, PurgeFromAge)),
 		inKey("tier_after", checkAge(p.TierAfter)),
 		inKey("age_column", p.checkAgeColumn()),
+		inKey("age_expression", p.checkAgeExpression()),
 		inKey("where", p.checkWhere()),
-		inKey("children", p.checkChildren()),
+		inKey("overrides", p.checkOverrides()),
+		inKey("keep_last", p.checkKeepLast()),
+		inKey("references", p.checkReferences()),
+		inKey("children", checkKeyNames(p.Children.Tables)),
+		inKey("unlink", checkKeyNames(p.Unlink.Keys)),
+		inKey("pace", oneOf(&p.Pace, PaceGentle, PaceBalanced, PaceFull)),
 		inKey("on_source_delete", oneOf(&p.OnSourceDelete, Keep, Forget)),
 		inKey("schedule", checkSchedule(p.Schedule)),
 		inKey("purge_schedule", checkSchedule(p.PurgeSchedule)),
@@ -87,32 +94,6 @@ func checkSchedule(text string) error {
 func checkCount(n, most int) error {
 	if n < 0 || n > most {
 		return fmt.Errorf("%d is out of range: write 1 to %d, or leave the key out", n, most)
-	}
-	return nil
-}
-
-func (p *Policy) checkAgeColumn() error {
-	if p.AgeColumn == "" && (p.ArchiveAfter != "" || p.PurgeFrom == PurgeFromAge) {
-		return errors.New("name the column that dates a row, such as created_at; archive_after and purge_from: age need it")
-	}
-	if strings.ContainsRune(p.AgeColumn, 0) {
-		return errors.New("a column's name holds no NUL character")
-	}
-	return nil
-}
-
-func (p *Policy) checkWhere() error {
-	if p.Where != "" && strings.TrimSpace(p.Where) == "" {
-		return errors.New("it is blank: write a SQL condition, or leave the key out")
-	}
-	return CheckCondition(p.Where)
-}
-
-func (p *Policy) checkChildren() error {
-	for _, child := range p.Children.Tables {
-		if _, err := ParseTableName(child); err != nil {
-			return err
-		}
 	}
 	return nil
 }

@@ -19,6 +19,23 @@ func TestValidateNamesTheKey(t *testing.T) {
 		{"time_zone", Policy{Table: "t", TimeZone: "Mars/Olympus"}},
 		{"where", Policy{Table: "t", Where: "true) OR (true"}},
 		{"children", Policy{Table: "t", Children: Children{Tables: []string{"a b"}}}},
+		{"children", Policy{Table: "t", Children: Children{Tables: []string{"notes(a"}}}},
+		{"unlink", Policy{Table: "t", Unlink: Unlink{Keys: []string{"notes()"}}}},
+		{"where", Policy{Table: "t", ArchiveAfter: "0d"}},
+		{"age_expression", Policy{Table: "t", AgeColumn: "at", AgeExpression: "at"}},
+		{"age_expression", Policy{Table: "t", AgeExpression: "at) OR (true"}},
+		{"age_column", Policy{Table: "t", Overrides: []Override{{Name: "a", Where: "b", ArchiveAfter: "1d"}}}},
+		{"overrides", Policy{Table: "t", Overrides: []Override{{Where: "b", PurgeAfter: "1d"}}}},
+		{"overrides", Policy{Table: "t", Overrides: []Override{{Name: "a", PurgeAfter: "1d"}}}},
+		{"overrides", Policy{Table: "t", Overrides: []Override{{Name: "a", Where: "b"}}}},
+		{"overrides", Policy{Table: "t", Overrides: []Override{{Name: "a", Where: "b; c", PurgeAfter: "1d"}}}},
+		{"overrides", Policy{Table: "t", Overrides: []Override{{Name: "a", Where: "b", PurgeAfter: "soon"}}}},
+		{"overrides", Policy{Table: "t", Overrides: []Override{{Name: "a", Where: "b", PurgeAfter: Never}, {Name: "a", Where: "c", PurgeAfter: Never}}}},
+		{"keep_last", Policy{Table: "t", KeepLast: &KeepLast{}}},
+		{"references", Policy{Table: "t", References: []Reference{{Table: "notes"}}}},
+		{"references", Policy{Table: "t", References: []Reference{{Table: "notes", Columns: []string{"a"}, ToColumns: []string{"a", "b"}}}}},
+		{"references", Policy{Table: "t", References: []Reference{{Table: "notes", Columns: []string{"a"}, Where: "a) OR (b"}}}},
+		{"pace", Policy{Table: "t", Pace: "fast"}},
 		{"on_source_delete", Policy{Table: "t", OnSourceDelete: "drop"}},
 		{"schedule", Policy{Table: "t", Schedule: "CRON_TZ=UTC"}},
 		{"purge_schedule", Policy{Table: "t", PurgeSchedule: "0 0 30 2 *"}},
@@ -80,6 +97,24 @@ func TestSourceNames(t *testing.T) {
 	} {
 		if err := CheckSourceName(name); (err == nil) != allowed {
 			t.Errorf("%q gave %v", name, err)
+		}
+	}
+}
+
+func TestNeverInAnyLetterCase(t *testing.T) {
+	p := Policy{Table: "t", PurgeAfter: "Never", Overrides: []Override{{Name: "a", Where: "b", ArchiveAfter: " NEVER"}}}
+	if err := p.Validate(); err != nil || p.Overrides[0].ArchiveAfter != Never || p.Removes() || p.Purges() {
+		t.Errorf("got %+v, %v", p, err)
+	}
+}
+
+func TestKeyNames(t *testing.T) {
+	for text, want := range map[string]string{
+		"Notes": "notes", "sales.notes ( A,b )": "sales.notes(a, b)", `"a(b"("c,d")`: `"a(b"("c,d")`,
+		"notes(a.b)": "", "notes(a,)": "", "(a)": "", "notes(a) b": "",
+	} {
+		if key, err := ParseKeyName(text); (err != nil) != (want == "") || err == nil && key.String() != want {
+			t.Errorf("%s gave %s, %v; want %q", text, key, err, want)
 		}
 	}
 }

@@ -26,10 +26,14 @@ type Family struct {
 	Within []Reference
 	// Outside are the keys from other tables. Such a row holds its parent back.
 	Outside []Reference
+	// Unlink are the keys whose SET NULL or SET DEFAULT may fire. Such a row stays, and holds nothing back.
+	Unlink []Reference
 	// Problem says why the policy names no such family.
 	Problem *Problem
 
-	listed map[uint32]string
+	// children and unlink are the policy's entries, and declared its references.
+	children, unlink []*listedKey
+	declared         []Reference
 }
 
 // Root is the policy's own table.
@@ -44,7 +48,9 @@ func (f *Family) Member(oid uint32) *Table {
 }
 
 // References lists every key that points at a member.
-func (f *Family) References() []Reference { return slices.Concat(f.Follow, f.Within, f.Outside) }
+func (f *Family) References() []Reference {
+	return slices.Concat(f.Follow, f.Within, f.Outside, f.Unlink)
+}
 
 // Survey is what a set of policies means on a source now.
 type Survey struct {
@@ -72,6 +78,9 @@ func Read(ctx context.Context, db pg.Querier, q Query) (*Survey, error) {
 	order := make([][]uint32, len(q.Policies))
 	for i, p := range q.Policies {
 		f := newFamily(p, oids)
+		if err := f.declare(ctx, db, oids); err != nil {
+			return nil, err
+		}
 		s.Families = append(s.Families, f)
 		order[i] = slices.Collect(maps.Keys(f.Names))
 	}
@@ -92,7 +101,7 @@ func Read(ctx context.Context, db pg.Querier, q Query) (*Survey, error) {
 			level := order[i][done[i]:]
 			done[i] = len(order[i])
 			for _, oid := range level {
-				order[i] = append(order[i], f.grow(order[i][0], inbound[oid])...)
+				order[i] = append(order[i], f.grow(order[i][0], slices.Concat(inbound[oid], f.declaredTo(oid)))...)
 			}
 		}
 	}
@@ -101,6 +110,9 @@ func Read(ctx context.Context, db pg.Querier, q Query) (*Survey, error) {
 	}
 	for i, f := range s.Families {
 		f.finish(order[i], s.Tables)
+		if err := f.describeUnlinked(ctx, db); err != nil {
+			return nil, err
+		}
 	}
 	return s, nil
 }
@@ -116,14 +128,6 @@ func readInbound(ctx context.Context, db pg.Querier, tables []uint32, inbound ma
 	return err
 }
 
-func childNames(p model.Policy) []model.TableName {
-	names := make([]model.TableName, len(p.Children.Tables))
-	for i, text := range p.Children.Tables {
-		names[i] = model.Policy{Table: text}.Name()
-	}
-	return names
-}
-
 // resolveNames finds each table that the policies name: by its name, or else by the OID it had.
 func resolveNames(ctx context.Context, db pg.Querier, q Query) (map[model.TableName]uint32, error) {
 	var (
@@ -131,7 +135,7 @@ func resolveNames(ctx context.Context, db pg.Querier, q Query) (map[model.TableN
 		known          []uint32
 	)
 	for _, p := range q.Policies {
-		for _, name := range append(childNames(p), p.Name()) {
+		for _, name := range namedTables(p) {
 			schemas, names, known = append(schemas, name.Schema), append(names, name.Name), append(known, q.Known[name.String()])
 		}
 	}
@@ -159,41 +163,45 @@ func resolveNames(ctx context.Context, db pg.Querier, q Query) (map[model.TableN
 	return oids, nil
 }
 
+const spellingFix = `spell it as SQL does (orders, sales.orders or '"Order Items"'), or take it out of the policy`
+
 func newFamily(p model.Policy, oids map[model.TableName]uint32) *Family {
-	f := &Family{Policy: p, Names: map[uint32]string{}, listed: map[uint32]string{}}
-	const fix = `spell it as SQL does (orders, sales.orders or '"Order Items"'), or take it out of the policy`
-	for _, name := range childNames(p) {
-		if oids[name] == 0 {
-			f.Problem = Refuse("children", fix, "table %s, listed in children, does not exist", name)
-		} else {
-			f.listed[oids[name]] = name.String()
-		}
-	}
+	f := &Family{Policy: p, Names: map[uint32]string{}}
 	if oid := oids[p.Name()]; oid != 0 {
 		f.Names[oid] = p.Name().String()
 	} else {
-		f.Problem = Refuse("no_table", fix, "table %s does not exist on the source", p.Name())
+		f.refuse(Refuse("no_table", spellingFix, "table %s does not exist on the source", p.Name()))
 	}
+	f.children, f.unlink = f.list("children", p.Children.Tables, oids), f.list("unlink", p.Unlink.Keys, oids)
 	return f
+}
+
+// refuse keeps the first problem that the policy has.
+func (f *Family) refuse(p *Problem) {
+	if f.Problem == nil {
+		f.Problem = p
+	}
 }
 
 // grow sorts the keys that point at one member, and returns the tables that they add to the family.
 // A row of the policy's own table leaves only when it is due itself, unless the policy lists that table.
 func (f *Family) grow(root uint32, inbound []Reference) (added []uint32) {
 	for _, r := range inbound {
-		name, listed := f.listed[r.Child]
+		child := findListed(f.children, r)
 		switch {
-		case r.Child == root && !listed:
+		case f.unlinks(r, child):
+			f.Unlink = append(f.Unlink, r)
+		case r.Child == root && child == nil:
 			f.Within = append(f.Within, r)
-		case listed || f.Policy.Children.All:
+		case child != nil || f.Policy.Children.All || f.Policy.Children.Owned && !r.Clears():
 			f.Follow = append(f.Follow, r)
-			if _, member := f.Names[r.Child]; !member {
-				if !listed {
-					name = r.ChildName.String()
-				}
-				f.Names[r.Child] = name
-				added = append(added, r.Child)
+			if _, member := f.Names[r.Child]; member {
+				continue
 			}
+			if f.Names[r.Child] = r.ChildName.String(); child != nil {
+				f.Names[r.Child] = child.Table.String()
+			}
+			added = append(added, r.Child)
 		default:
 			f.Outside = append(f.Outside, r)
 		}
@@ -205,12 +213,7 @@ func (f *Family) finish(order []uint32, tables map[uint32]*Table) {
 	for _, oid := range order {
 		f.Members = append(f.Members, tables[oid])
 	}
-	for oid, name := range f.listed {
-		if f.Problem == nil && f.Member(oid) == nil {
-			f.Problem = Refuse("children", "list the tables between them too, name a partitioned table rather than its partition, or take it out of children",
-				"%s is listed in children, but no foreign key leads from it to %s or to another child", name, f.Policy.Name())
-		}
-	}
+	f.refuseUnused()
 }
 
 // Unfit says why the family cannot be mirrored whole, or is nil.
@@ -224,29 +227,4 @@ func (f *Family) Unfit() *Problem {
 		}
 	}
 	return nil
-}
-
-// FingerprintSQL sums up what a removal relies on: columns, files, partitions, triggers (which every
-// foreign key adds to the table it points at), rules and the publication.
-func (f *Family) FingerprintSQL(publication string) string {
-	var tables, relations []uint32
-	for _, t := range f.Members {
-		tables = append(tables, t.OID)
-		for _, r := range t.Relations() {
-			relations = append(relations, r.OID)
-		}
-	}
-	list := func(oids []uint32) string {
-		return "'{" + pg.Join(oids, func(oid uint32) string { return fmt.Sprint(oid) }) + "}'::oid[]"
-	}
-	return fmt.Sprintf(`
-		SELECT encode(sha256(textsend(string_agg(fact, ',' ORDER BY fact COLLATE "C"))), 'hex') FROM (
-			SELECT concat('c', oid, ':', relfilenode, relnamespace, relname, relreplident) FROM pg_class WHERE oid = ANY(%[2]s)
-			UNION ALL SELECT concat('a', attrelid, ':', attnum, attname, atttypid) FROM pg_attribute WHERE attrelid = ANY(%[1]s) AND attnum > 0
-			UNION ALL SELECT concat('i', inhrelid) FROM pg_inherits WHERE inhparent = ANY(%[2]s)
-			UNION ALL SELECT concat('t', oid, tgenabled) FROM pg_trigger WHERE tgrelid = ANY(%[2]s)
-			UNION ALL SELECT concat('r', oid, ev_enabled) FROM pg_rewrite WHERE ev_class = ANY(%[2]s)
-			UNION ALL SELECT concat('p', m.oid, ':', p.xmin) FROM pg_publication p JOIN pg_publication_rel m ON m.prpubid = p.oid
-			          WHERE p.pubname = %[3]s AND m.prrelid = ANY(%[1]s)
-		) AS facts (fact)`, list(tables), list(relations), pg.Literal(publication))
 }

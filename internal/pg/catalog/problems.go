@@ -124,7 +124,7 @@ func (f *Family) RemovalProblem() *Problem {
 			}
 		}
 	}
-	for _, ref := range f.Outside {
+	for _, ref := range slices.Concat(f.Outside, f.Unlink) {
 		if !ref.Readable {
 			return Refuse("privileges", "GRANT SELECT ON "+pg.Table(ref.ChildName)+" TO <pgstow's role>;",
 				"%s references %s, and pgstow's role cannot read it", ref.ChildName, f.Member(ref.Parent).Name)
@@ -132,6 +132,15 @@ func (f *Family) RemovalProblem() *Problem {
 		if ref.RowSecurity {
 			return rowSecurityProblem(ref.ChildName)
 		}
+	}
+	for _, ref := range f.Unlink {
+		if problem := ref.unlinkProblem(); problem != nil {
+			return problem
+		}
+	}
+	if f.Policy.KeepLast != nil && slices.ContainsFunc(f.Follow, func(r Reference) bool { return r.Child == f.Root().OID }) {
+		return Refuse("keep_last", "take the table out of its own children, or remove keep_last",
+			"%s is among its own children, so a row that keep_last protects could leave with its parent", f.Root().Name)
 	}
 	return nil
 }

@@ -37,7 +37,11 @@ const describeTypes = `
 	             SELECT concat(r.oid, ':', array_agg(a.attnum ORDER BY a.attnum))
 	             FROM reach r JOIN pg_type c USING (oid) JOIN pg_attribute a ON a.attrelid = c.typrelid
 	             WHERE r.asked = b.asked AND a.attnum > 0 AND NOT a.attisdropped GROUP BY r.oid
-	             ORDER BY 1)
+	             ORDER BY 1),
+	       coalesce((SELECT format('OPERATOR(%s.%s)', o.oprnamespace::regnamespace, o.oprname)
+	                 FROM pg_opclass k JOIN pg_amop m ON m.amopfamily = k.opcfamily JOIN pg_operator o ON o.oid = m.amopopr
+	                 WHERE t.oid >= 16384 AND k.opcintype = t.oid AND k.opcdefault AND k.opcmethod = (SELECT oid FROM pg_am WHERE amname = 'btree')
+	                   AND m.amoplefttype = t.oid AND m.amoprighttype = t.oid AND m.amopstrategy = 3), '')
 	FROM base b JOIN pg_type t USING (oid) WHERE t.typtype <> 'd'`
 
 // ResolveTypes chooses each column's type in the archive from its SourceOID. A type that has been
@@ -50,18 +54,18 @@ func ResolveTypes(ctx context.Context, db pg.Querier, columns []*model.Column) e
 			oids = append(oids, c.SourceOID)
 		}
 		byType[c.SourceOID] = append(byType[c.SourceOID], c)
-		c.SourceBase, c.OID, c.Type, c.AsText, c.Parts = "text", pgtype.TextOID, "text", true, nil
+		c.SourceBase, c.OID, c.Type, c.AsText, c.Parts, c.Equals = "text", pgtype.TextOID, "text", true, nil, ""
 	}
 	var (
 		asked, base       uint32
-		name              string
+		name, equals      string
 		portable, ofEnums bool
 		parts             []string
 	)
 	rows, _ := db.Query(ctx, describeTypes, oids)
-	_, err := pgx.ForEachRow(rows, []any{&asked, &base, &name, &portable, &ofEnums, &parts}, func() error {
+	_, err := pgx.ForEachRow(rows, []any{&asked, &base, &name, &portable, &ofEnums, &parts, &equals}, func() error {
 		for _, c := range byType[asked] {
-			c.SourceBase = name
+			c.SourceBase, c.Equals = name, equals
 			c.Parts = append(c.Parts, parts...)
 			if portable {
 				c.OID, c.Type, c.AsText = base, name, false

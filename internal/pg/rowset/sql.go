@@ -90,6 +90,14 @@ func (s Side) Comparable(prefix string, c model.Column) string {
 	return prefix + pg.Ident(c.Name) + "::" + s.typeOf(c)
 }
 
+// equals is the operator by which a key column's index compares. An extension's may be off the search_path.
+func (s Side) equals(c model.Column) string {
+	if s == Source && c.Equals != "" {
+		return c.Equals
+	}
+	return "="
+}
+
 // Match is a condition for the rows whose key is among those that Arrays encodes as $1, $2 and so on.
 func (s Side) Match(prefix string, key []model.Column) string {
 	return s.MatchFrom(prefix, key, 1)
@@ -109,22 +117,21 @@ func (s Side) MatchLiteral(prefix string, key []model.Column, ids []ID) string {
 func (s Side) match(prefix string, key []model.Column, array func(int) string) string {
 	if len(key) == 1 && !strings.HasSuffix(s.typeOf(key[0]), "[]") {
 		// The subquery hides the keys from the planner, which would weigh each one and might then scan the table.
-		return fmt.Sprintf("%s = ANY((SELECT %s::%s[])::%[3]s[])", s.Comparable(prefix, key[0]), array(0), s.typeOf(key[0]))
+		return fmt.Sprintf("%s %s ANY((SELECT %s::%s[])::%[4]s[])", s.Comparable(prefix, key[0]), s.equals(key[0]), array(0), s.typeOf(key[0]))
 	}
-	var values, arrays, names []string
+	var terms, arrays, names []string
 	for i, c := range key {
-		names = append(names, fmt.Sprintf("k%d", i))
-		values = append(values, fmt.Sprintf("_stow_k.k%d::%s", i, s.typeOf(c)))
+		names = append(names, fmt.Sprintf("_stow_k%d", i))
+		terms = append(terms, fmt.Sprintf("%s %s _stow_k%d::%s", s.Comparable(prefix, c), s.equals(c), i, s.typeOf(c)))
 		arrays = append(arrays, array(i)+"::text[]")
 	}
-	return fmt.Sprintf("(%s) IN (SELECT %s FROM unnest(%s) AS _stow_k(%s))",
-		pg.Join(key, func(c model.Column) string { return s.Comparable(prefix, c) }),
-		strings.Join(values, ", "), strings.Join(arrays, ", "), strings.Join(names, ", "))
+	return fmt.Sprintf("EXISTS (SELECT FROM unnest(%s) AS _stow_keys (%s) WHERE %s)",
+		strings.Join(arrays, ", "), strings.Join(names, ", "), strings.Join(terms, " AND "))
 }
 
 // SameKey is a join condition between two aliases, each given with its dot.
 func (s Side) SameKey(left, right string, key []model.Column) string {
 	return strings.Join(pg.Each(key, func(c model.Column) string {
-		return s.Comparable(left, c) + " = " + s.Comparable(right, c)
+		return s.Comparable(left, c) + " " + s.equals(c) + " " + s.Comparable(right, c)
 	}), " AND ")
 }
