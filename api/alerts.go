@@ -6,6 +6,7 @@ import (
 	"math"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/pgstow/pgstow/api/internal/page"
 	"github.com/pgstow/pgstow/internal/auth/access"
@@ -21,12 +22,19 @@ func (s *Server) alertRoutes() {
 // admins alone, so that nobody learns that they are watched, or dismisses the evidence.
 func (s *Server) alertsFor(c *call) ([]alerts.Alert, error) {
 	all, err := s.options.Alerts.List(c.catalog.state)
-	return slices.DeleteFunc(all, func(a alerts.Alert) bool {
+	all = slices.DeleteFunc(all, func(a alerts.Alert) bool {
 		if a.Subject != "" {
 			return !c.Rights.Admin()
 		}
 		return !c.Rights.Can(access.Manage, access.TableOf(a.Source, a.Table))
-	}), err
+	})
+	for i, a := range all {
+		// A message may quote a value from PostgreSQL's error, or count rows.
+		if !c.maySeeErrors(access.TableOf(a.Source, a.Table)) {
+			all[i].Message = strings.ReplaceAll(a.Kind, "_", " ") + ": " + hiddenReason
+		}
+	}
+	return all, err
 }
 
 type alertQuery struct {
@@ -52,7 +60,11 @@ func (s *Server) dismissAlert(_ context.Context, c *call, in *idPath) (*nothing,
 	if i < 0 {
 		return nil, c.absent("alert")
 	}
-	c.note("message", all[i].Message)
+	if !c.maySeeErrors(access.TableOf(all[i].Source, all[i].Table)) {
+		return nil, denied("only someone who may read an alert's message dismisses it")
+	}
+	c.note("kind", all[i].Kind)
+	c.note("about", access.TableOf(all[i].Source, all[i].Table).String())
 	s.options.Alerts.Dismiss(all[i])
 	return nil, nil
 }

@@ -108,9 +108,10 @@ func (c *call) viewExecution(e model.Execution) model.Execution {
 	ownRestore := e.Kind == model.KindRestore && e.RequestedBy == c.User.Username
 	if !counted(e.Table) && !ownRestore {
 		e.Rows, e.Blocked, e.Repaired, e.Detail = 0, 0, 0, model.Detail{}
-		if e.Error != "" {
-			e.Error = "ask an admin for the reason, which may quote rows that your row rules hide"
-		}
+		e.Error = replaced(e.Error, hiddenReason)
+	}
+	if e.Status == model.Failed && !ownRestore && !c.maySeeErrors(access.TableOf(e.Source, e.Table)) {
+		e.Error = hiddenReason
 	}
 	e.Children = maps.Clone(e.Children)
 	maps.DeleteFunc(e.Children, func(table string, _ int64) bool { return !counted(table) })

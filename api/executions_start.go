@@ -39,6 +39,11 @@ func (s *Server) createExecution(ctx context.Context, c *call, in *body[executio
 	if err := in.Body.check(spec, table); err != nil {
 		return nil, err
 	}
+	if in.Body.Kind == model.KindPurge && !in.Body.DryRun {
+		if err := c.mayPurge(ctx, table); err != nil {
+			return nil, err
+		}
+	}
 	e := model.Execution{
 		Source: table.Source, Table: table.Name.String(), Kind: in.Body.Kind, RequestedBy: c.User.Username,
 		Request: model.Request{DryRun: in.Body.DryRun, Repair: in.Body.Repair},

@@ -99,6 +99,9 @@ func (s *Server) deletePolicy(ctx context.Context, c *call, in *tablePath) (*not
 	if err != nil {
 		return nil, err
 	}
+	if err := c.mayDelete(ctx, policy); err != nil {
+		return nil, err
+	}
 	return nil, s.store.Update(ctx, func(tx *kv.Tx) error {
 		now, err := registry.GetPolicy(tx, policy.Source, policy.Name())
 		if err != nil {
@@ -107,8 +110,8 @@ func (s *Server) deletePolicy(ctx context.Context, c *call, in *tablePath) (*not
 		if err := unchanged(c, viewPolicy(now)); err != nil {
 			return err
 		}
-		if now.Where != "" && !c.Rights.Admin() {
-			return denied("only an admin deletes a policy that has a where, which you could then add again without it; pause it instead")
+		if now.Version != policy.Version {
+			return raced(c)
 		}
 		return registry.DeletePolicy(tx, policy.Source, policy.Name(), c.User.Username)
 	})

@@ -14,7 +14,6 @@ import (
 	"github.com/pgstow/pgstow/internal/control/kv"
 	"github.com/pgstow/pgstow/internal/control/registry"
 	"github.com/pgstow/pgstow/internal/core/model"
-	"github.com/pgstow/pgstow/internal/engine/worker"
 )
 
 func (s *Server) createPolicy(ctx context.Context, c *call, in *body[policyKeys]) (*created[policyView], error) {
@@ -85,8 +84,8 @@ func (s *Server) savePolicy(ctx context.Context, c *call, old registry.Policy, b
 	if err != nil {
 		return policyView{}, err
 	}
-	if old.Hold && !next.Hold && !c.Rights.Admin() {
-		return policyView{}, denied("hold: only an admin lifts a legal hold")
+	if err := c.maySave(ctx, old, next); err != nil {
+		return policyView{}, err
 	}
 	// Pausing and placing a hold must work while a database is down, or the table is broken.
 	if old.Version == 0 || !reflect.DeepEqual(unstopped(old.Policy), unstopped(next)) {
@@ -120,8 +119,8 @@ func unstopped(p model.Policy) model.Policy {
 // checkPolicy checks the caller's right to a policy's keys, and runs its preflight. It returns the spec
 // that the source would have, and the warnings.
 func checkPolicy(ctx context.Context, c *call, old registry.Policy, next model.Policy) (model.Spec, model.Findings, error) {
-	if next.Where != old.Where && !c.Rights.Admin() {
-		return model.Spec{}, nil, denied("where: it is SQL, so only an admin sets, changes or removes it")
+	if err := c.mayPropose(ctx, old, next); err != nil {
+		return model.Spec{}, nil, err
 	}
 	rehearsal := c.catalog.state.Begin()
 	if _, err := registry.PutPolicy(rehearsal, old.Source, next, c.User.Username); err != nil {
@@ -131,32 +130,6 @@ func checkPolicy(ctx context.Context, c *call, old registry.Policy, next model.P
 	if err != nil {
 		return spec, nil, err
 	}
-	if err := mayHaveChildren(ctx, c, spec, next); err != nil {
-		return spec, nil, err
-	}
 	warnings, err := preflight(ctx, c, spec, next.Table)
 	return spec, warnings, err
-}
-
-// mayHaveChildren comes before the preflight, whose findings would tell of tables outside the caller's rights.
-func mayHaveChildren(ctx context.Context, c *call, spec model.Spec, p model.Policy) error {
-	source := spec.Source.Name
-	if c.Rights.Can(access.Manage, access.Table{Source: source}) {
-		return nil
-	}
-	children := each(p.Children.Tables, func(name string) model.TableName { return access.TableOf(source, name).Name })
-	if p.Children.All {
-		var err error
-		if children, err = worker.Family(ctx, spec, p); unreachable(err) {
-			return err
-		} else if err != nil {
-			return invalid("children", "they cannot be found: check the table's name, or list them")
-		}
-	}
-	for _, child := range children {
-		if !c.Rights.Can(access.Manage, access.Table{Source: source, Name: child}) {
-			return denied("children: their rows would leave the source too, so you need the right to manage each of them")
-		}
-	}
-	return nil
 }

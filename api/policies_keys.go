@@ -62,6 +62,12 @@ func (k policyKeys) over(source string, base model.Policy) (model.Policy, error)
 	if view.Unlink.IsZero() {
 		view.Unlink = model.Unlink{}
 	}
+	if len(view.Overrides) == 0 {
+		view.Overrides = nil
+	}
+	if len(view.References) == 0 {
+		view.References = nil
+	}
 	err = view.Validate()
 	return view.Policy, err
 }

@@ -21,6 +21,7 @@ var requestID = regexp.MustCompile(`^[A-Za-z0-9._-]{1,64}$`)
 func (s *Server) observe(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		c := &call{
+			server:  s,
 			id:      cmp.Or(requestID.FindString(r.Header.Get("X-Request-Id")), rand.Text()),
 			address: clientaddr.Of(r, s.proxies),
 			detail:  map[string]string{},

@@ -50,6 +50,7 @@ type call struct {
 	// catalog is the store as it was when the request came.
 	catalog *catalog
 
+	server      *Server
 	request     *http.Request
 	writer      *responseWriter
 	body        []byte

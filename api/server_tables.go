@@ -138,15 +138,20 @@ func (c *call) policy(name string) (registry.Policy, error) {
 	return c.catalog.policies[slices.Index(tables, table)], nil
 }
 
-// mirror reads the archive's record of a table.
-func (s *Server) mirror(ctx context.Context, table access.Table) (archive.Table, error) {
-	mirrors, err := s.caches.mirrors.Get(ctx, table.Source, func(ctx context.Context) ([]archive.Table, error) {
-		db, err := s.archives.Of(ctx, table.Source)
+// mirrors reads the archive's records of a source's tables.
+func (s *Server) mirrors(ctx context.Context, source string) ([]archive.Table, error) {
+	return s.caches.mirrors.Get(ctx, source, func(ctx context.Context) ([]archive.Table, error) {
+		db, err := s.archives.Of(ctx, source)
 		if err != nil {
 			return nil, err
 		}
-		return archive.Tables(ctx, db.Write, table.Source)
+		return archive.Tables(ctx, db.Write, source)
 	})
+}
+
+// mirror reads the archive's record of a table.
+func (s *Server) mirror(ctx context.Context, table access.Table) (archive.Table, error) {
+	mirrors, err := s.mirrors(ctx, table.Source)
 	if err != nil {
 		return archive.Table{}, err
 	}

@@ -63,8 +63,8 @@ func (s *Server) viewStatus(ctx context.Context, c *call, source string) (model.
 		}
 	}
 	status.Tables = tables
-	if !c.Rights.Can(access.Manage, access.Table{Source: source}) {
-		// These texts name hosts, and may name other tables.
+	if !c.maySeeErrors(access.Table{Source: source}) {
+		// These texts name hosts, and may name other tables or quote their rows.
 		status.Error = replaced(status.Error, "a database does not answer")
 		status.RemovalHeld = replaced(status.RemovalHeld, "an admin must accept a restored database")
 	}

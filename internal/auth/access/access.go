@@ -106,6 +106,13 @@ func (r Rights) Rules() []Rule {
 	return rules
 }
 
+// LimitedIn reports whether the caller has an allow or block rule on any table of a source.
+func (r Rights) LimitedIn(source string) bool {
+	return slices.ContainsFunc(r.Rules(), func(rule Rule) bool {
+		return rule.Action != Alert && (strings.HasPrefix(rule.Table, source+".") || rule.Table == ServicePrefix+r.services[source])
+	})
+}
+
 // Stranded reports whether one of the caller's roles has rules on a table's old name, and none on its new one.
 func (r Rights) Stranded(old, renamed Table) bool {
 	return !r.Admin() && slices.ContainsFunc(r.roles, func(role Role) bool { return role.binds(old) && !role.binds(renamed) })

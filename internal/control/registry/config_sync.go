@@ -167,6 +167,11 @@ func (f *syncRun) edit(stored Policy, changes keys) error {
 		p.Hold = true
 		f.notes = append(f.notes, fmt.Sprintf("%s.%s stays on hold: %s set it, and the file lifts only its own holds", stored.Source, p.Table, stored.HeldBy))
 	}
+	if stored.Hold && stored.HeldBy != FileAuthor && !p.KeepsFamilyOf(stored.Policy) {
+		p.Children, p.References = stored.Children, stored.References
+		f.notes = append(f.notes, fmt.Sprintf("%s.%s keeps its children and references: they are under the hold that %s set; change them through the API",
+			stored.Source, p.Table, stored.HeldBy))
+	}
 	_, err = PutPolicy(f.tx, stored.Source, p, FileAuthor)
 	return err
 }
