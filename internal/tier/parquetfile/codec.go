@@ -22,35 +22,31 @@ type codec struct {
 }
 
 func codecOf(c Column) codec {
-	switch c.OID {
-	case pgtype.BoolOID:
+	switch c.Stored {
+	case Boolean:
 		return codec{parquet.Leaf(parquet.BooleanType), parseBool, printBool, false}
-	case pgtype.Int2OID:
-		return integer(16)
-	case pgtype.Int4OID:
+	case Int:
 		return integer(32)
-	case pgtype.Int8OID:
+	case Long:
 		return integer(64)
-	case pgtype.Float4OID:
+	case Float:
 		return float(parquet.FloatType, 32, 6)
-	case pgtype.Float8OID:
+	case Double:
 		return float(parquet.DoubleType, 64, 15)
-	case pgtype.NumericOID:
-		return decimal(c.SourceType)
-	case pgtype.DateOID:
+	case Date:
 		return codec{deltas(parquet.Date()), parseDate, printDate, true}
-	case pgtype.TimestampOID:
+	case Timestamp:
 		return instant(parquet.TimestampAdjusted(parquet.Microsecond, false), "")
-	case pgtype.TimestamptzOID:
+	case Timestamptz:
 		return instant(parquet.Timestamp(parquet.Microsecond), "+00")
-	case pgtype.UUIDOID:
-		return codec{parquet.UUID(), parseUUID, printUUID, true}
-	case pgtype.ByteaOID:
+	case Binary:
 		return codec{plain(parquet.Leaf(parquet.ByteArrayType)), parseBytea, printBytea, false}
-	case pgtype.JSONOID, pgtype.JSONBOID:
-		return verbatim(parquet.JSON(), false)
 	}
-	return verbatim(parquet.String(), Textual(c.OID))
+	if precision, scale, ok := c.Stored.decimal(); ok {
+		return decimal(precision, scale)
+	}
+	// PostgreSQL prints a uuid in lower case, so its text sorts as its value does.
+	return verbatim(parquet.String(), Textual(c.OID) || c.OID == pgtype.UUIDOID)
 }
 
 func plain(node parquet.Node) parquet.Node  { return parquet.Encoded(node, &parquet.Plain) }
@@ -146,11 +142,7 @@ func instant(node parquet.Node, zone string) codec {
 	}, true}
 }
 
-func parseUUID(text []byte) (parquet.Value, bool) {
-	raw, err := hex.AppendDecode(nil, bytes.ReplaceAll(text, []byte("-"), nil))
-	return parquet.FixedLenByteArrayValue(raw), err == nil && len(raw) == 16
-}
-
+// printUUID prints the 16 bytes in which format 1 stored a uuid.
 func printUUID(dst []byte, v parquet.Value) []byte {
 	raw := v.ByteArray()
 	for _, part := range [][]byte{raw[:4], raw[4:6], raw[6:8], raw[8:10]} {

@@ -1,7 +1,6 @@
 package parquetfile
 
 import (
-	"fmt"
 	"math/big"
 	"slices"
 	"strconv"
@@ -18,14 +17,8 @@ const (
 
 var wideModulus = new(big.Int).Lsh(big.NewInt(1), 8*wideBytes)
 
-// decimal maps numeric(p,s) to DECIMAL(p,s). Any other numeric has no one scale, and stays text.
-func decimal(sourceType string) codec {
-	var precision, scale int
-	_, err := fmt.Sscanf(strings.TrimPrefix(sourceType, "pg_catalog."), "numeric(%d,%d)", &precision, &scale)
-	switch {
-	case err != nil || precision > wideDigits || scale < 0 || scale > precision:
-		return verbatim(parquet.String(), false)
-	case precision > narrowDigits:
+func decimal(precision, scale int) codec {
+	if precision > narrowDigits {
 		return wideDecimal(precision, scale)
 	}
 	return codec{deltas(parquet.Decimal(scale, precision, parquet.Int64Type)), func(text []byte) (parquet.Value, bool) {

@@ -1,7 +1,8 @@
 // Package parquetfile turns rows, as PostgreSQL prints them, into Parquet and back without changing a byte.
 //
-// Each column has its natural Parquet type. A value that the type cannot hold, or that would print
-// differently afterwards, is also kept as text in the row's ExactColumn.
+// Each column has a field ID, and a Parquet type that Iceberg, Spark, Trino, DuckDB and pyarrow all read.
+// A value that the type cannot hold, or that would print differently afterwards, is also kept as text
+// in the row's ExactColumn.
 package parquetfile
 
 import (
@@ -15,7 +16,8 @@ import (
 )
 
 const (
-	formatVersion = 1
+	// Format 1 had no field IDs, stored a uuid as 16 bytes, and had a column index with false bounds for text.
+	formatVersion = 2
 	metadataKey   = "pgstow"
 	// ExactColumn ends every file. It holds NULL, or a JSON object from column names to text.
 	ExactColumn = "_stow_exact"
@@ -34,13 +36,48 @@ type Column struct {
 	Type string `json:"type"`
 	// SourceType has the modifier, which gives a decimal its precision and scale.
 	SourceType string `json:"source_type,omitempty"`
+	// Stored is its type in the file.
+	Stored Type `json:"stored,omitempty"`
+	// Replaces is model.Column.Replaces.
+	Replaces int `json:"replaces,omitempty"`
 	// Bounded asks for the column's Bounds, where its type has an order.
 	Bounded bool `json:"bounded,omitempty"`
 }
 
 // ColumnOf describes a column of the archive.
 func ColumnOf(c model.Column) Column {
-	return Column{ID: c.ID, Name: c.Name, OID: c.OID, Type: c.Type, SourceType: c.SourceType}
+	return Column{ID: c.ID, Name: c.Name, OID: c.OID, Type: c.Type, SourceType: c.SourceType, Replaces: c.Replaces}.typed()
+}
+
+// typed fills in Stored, where nothing has chosen it, from the column's type in PostgreSQL.
+func (c Column) typed() Column {
+	if c.Stored == "" {
+		c.Stored = naturalType(c.OID, c.SourceType)
+	}
+	return c
+}
+
+func allTyped(columns []Column) []Column {
+	typed := make([]Column, len(columns))
+	for i, c := range columns {
+		typed[i] = c.typed()
+	}
+	return typed
+}
+
+// ownFields is where the field IDs of pgstow's own columns begin. A table's own stay below, since
+// PostgreSQL allows it 1,600 columns, dropped ones included.
+const ownFields = 10_000
+
+// Exact describes ExactColumn.
+var Exact = Column{ID: -5, Name: ExactColumn, OID: pgtype.JSONOID, Type: "json", Stored: String}
+
+// FieldID identifies the column to other engines, which allow no negative IDs.
+func (c Column) FieldID() int {
+	if c.ID < 0 {
+		return ownFields - c.ID
+	}
+	return c.ID
 }
 
 // Description is kept as JSON in a file's footer, so that the file needs nothing else to be read.
@@ -51,7 +88,7 @@ type Description struct {
 	Key       []string `json:"key,omitempty"`
 	AgeColumn string   `json:"age_column,omitempty"`
 	Columns   []Column `json:"columns"`
-	// Replaces names the file from which this one was made by leaving rows out.
+	// Replaces names the file from which this one was made.
 	Replaces string `json:"replaces,omitempty"`
 }
 
@@ -64,6 +101,8 @@ type Summary struct {
 	Bounds Bounds  `json:"bounds"`
 	Groups []Group `json:"groups,omitempty"`
 	Footer Span    `json:"footer"`
+	// Columns are known only of a file that has just been written.
+	Columns []Column `json:"-"`
 }
 
 // Span is a run of bytes in a file.
@@ -109,5 +148,5 @@ func Textual(oid uint32) bool { return oid == pgtype.TextOID || oid == pgtype.Va
 
 // Ordered reports whether a type's bounds, where it has any, are in PostgreSQL's order.
 func Ordered(oid uint32) bool {
-	return oid == pgtype.NumericOID || codecOf(Column{OID: oid}).ordered && !Textual(oid)
+	return oid == pgtype.NumericOID || codecOf(Column{OID: oid}.typed()).ordered && !Textual(oid)
 }

@@ -60,7 +60,7 @@ func TestValuesComeBackAsPostgreSQLPrintedThem(t *testing.T) {
 		plain, odd string
 	}{
 		{"boolean", "BOOLEAN", "random() < 0.5", "", ""},
-		{"smallint", "INT(16,true)", signed + " * 32767", "-32768|32767", ""},
+		{"smallint", "INT(32,true)", signed + " * 32767", "-32768|32767", ""},
 		{"integer", "INT(32,true)", signed + " * 2e9", "-2147483648|2147483647", ""},
 		{"bigint", "INT(64,true)", signed + " * 9e18", "-9223372036854775808|9223372036854775807", ""},
 		{"real", "FLOAT", signed + " * 10 ^ (random() * 12 - 6)", "NaN|Infinity|-Infinity|-0|1e-45|3.4e38|999999|1000000|0.00011", ""},
@@ -72,9 +72,9 @@ func TestValuesComeBackAsPostgreSQLPrintedThem(t *testing.T) {
 		{"date", "DATE", "date '1900-01-01' + (random() * 1e5)::int", "0001-01-01|9999-12-31", "infinity|-infinity|0044-03-15 BC|10000-01-01"},
 		{"timestamp", "TIMESTAMP(isAdjustedToUTC=false,unit=MICROS)", "to_timestamp(" + signed + " * 4e9)", "0001-01-01", "infinity|0044-03-15 BC|294276-01-01"},
 		{"timestamptz", "TIMESTAMP(isAdjustedToUTC=true,unit=MICROS)", "to_timestamp(" + signed + " * 4e9)", "2024-01-01 00:00:00.1", "-infinity|0044-03-15 BC"},
-		{"uuid", "UUID", "md5(random()::text)", "00000000-0000-0000-0000-000000000000|ffffffff-ffff-ffff-ffff-ffffffffffff", ""},
+		{"uuid", "STRING", "md5(random()::text)", "00000000-0000-0000-0000-000000000000|ffffffff-ffff-ffff-ffff-ffffffffffff", ""},
 		{"bytea", "BYTE_ARRAY", "sha256(random()::text::bytea)", `\x|\x00`, ""},
-		{"json", "JSON", "to_json(random())", `{"a": 1,  "a": 2}|null`, ""},
+		{"json", "STRING", "to_json(random())", `{"a": 1,  "a": 2}|null`, ""},
 		{"text", "STRING", "random()", "|é😀| ", ""},
 		{"interval", "STRING", "random() * interval '9 years'", "-1 day", ""},
 	} {
@@ -93,7 +93,7 @@ func TestValuesComeBackAsPostgreSQLPrintedThem(t *testing.T) {
 				if !reflect.DeepEqual(got, want) {
 					t.Fatalf("the rows differ (%v)", err)
 				}
-				if kind := codecOf(column).node.Type().String(); kind != c.parquet {
+				if kind := codecOf(column.typed()).node.Type().String(); kind != c.parquet {
 					t.Errorf("stored as %s", kind)
 				}
 				bound, bounded := summary.Bounds[BoundKey(1, column.OID)]

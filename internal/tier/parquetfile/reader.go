@@ -7,6 +7,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/parquet-go/parquet-go"
 )
 
@@ -22,7 +23,7 @@ type Reader struct {
 	summary Summary
 	fetch   Fetch
 	parquet *parquet.File
-	held    window
+	window  window
 	// These belong to the loaded group.
 	group   int
 	decoded [][][]byte
@@ -46,11 +47,11 @@ func (w *window) ReadAt(p []byte, offset int64) (int, error) {
 // Open reads a file's footer.
 func Open(summary Summary, fetch Fetch) (*Reader, error) {
 	r := &Reader{summary: summary, fetch: fetch}
-	err := r.hold(summary.Footer)
+	err := r.bring(summary.Footer)
 	if err != nil {
 		return nil, err
 	}
-	r.parquet, err = parquet.OpenFile(&r.held, summary.Bytes,
+	r.parquet, err = parquet.OpenFile(&r.window, summary.Bytes,
 		parquet.SkipMagicBytes(true), parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
@@ -62,10 +63,22 @@ func Open(summary Summary, fetch Fetch) (*Reader, error) {
 	if r.Format > formatVersion {
 		return nil, fmt.Errorf("the file has format %d and this pgstow knows only up to %d: upgrade pgstow", r.Format, formatVersion)
 	}
+	r.Columns = allTyped(r.Columns)
 	return r, nil
 }
 
-func (r *Reader) hold(span Span) error {
+// Outdated reports whether the file has a format that other engines misread.
+func (r *Reader) Outdated() bool { return r.Format < formatVersion }
+
+func (r *Reader) codec(column int) codec {
+	if c := r.Columns[column]; r.Format > 1 || c.OID != pgtype.UUIDOID {
+		return codecOf(c)
+	}
+	return codec{print: printUUID}
+}
+
+// bring fetches a span into the window.
+func (r *Reader) bring(span Span) error {
 	content, err := r.fetch(span.Offset, span.Length)
 	if err != nil {
 		return err
@@ -73,7 +86,7 @@ func (r *Reader) hold(span Span) error {
 	if !span.matches(content) {
 		return fmt.Errorf("%w: the %d bytes from %d on do not match their checksum", ErrDamaged, span.Length, span.Offset)
 	}
-	r.held = window{span.Offset, content}
+	r.window = window{span.Offset, content}
 	return nil
 }
 
@@ -81,18 +94,24 @@ func (r *Reader) hold(span Span) error {
 func (r *Reader) Load(group int) error {
 	r.group, r.decoded, r.exact = group, make([][][]byte, len(r.Columns)), map[int]map[string]string{}
 	r.wanted = nil
-	if err := r.hold(r.summary.Groups[group].Span); err != nil {
+	if err := r.bring(r.summary.Groups[group].Span); err != nil {
 		return err
 	}
-	extras, err := r.decode(len(r.Columns), verbatim(parquet.JSON(), false))
-	for row, extra := range extras {
-		if extra != nil && err == nil {
-			var exact map[string]string
-			err = json.Unmarshal(extra, &exact)
-			r.exact[row] = exact
-		}
+	extras, err := r.decode(len(r.Columns), codecOf(Exact))
+	if err != nil {
+		return err
 	}
-	return err
+	for row, extra := range extras {
+		if extra == nil {
+			continue
+		}
+		var exact map[string]string
+		if err := json.Unmarshal(extra, &exact); err != nil {
+			return fmt.Errorf("%w: %s is not JSON: %w", ErrDamaged, ExactColumn, err)
+		}
+		r.exact[row] = exact
+	}
+	return nil
 }
 
 // Rows counts the rows of the loaded group.
@@ -109,7 +128,7 @@ func (r *Reader) Narrow(places []int32) {
 // Values decodes one of Columns in the loaded group.
 func (r *Reader) Values(column int) ([][]byte, error) {
 	if r.decoded[column] == nil {
-		values, err := r.decode(column, codecOf(r.Columns[column]))
+		values, err := r.decode(column, r.codec(column))
 		if err != nil {
 			return nil, err
 		}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"hash"
 	"io"
+	"slices"
 
 	"github.com/parquet-go/parquet-go"
 )
@@ -35,6 +36,8 @@ type field struct {
 	codec
 	kind        parquet.Type
 	group, file extent
+	// groups has the extent of each finished row group, if the column is Bounded.
+	groups []extent
 }
 
 // inOrder keeps a group's fields in the table's order, where parquet.Group would sort them by name.
@@ -45,16 +48,17 @@ type inOrder struct {
 
 func (g *inOrder) Fields() []parquet.Field { return g.fields }
 
-func (g *inOrder) add(name string, node parquet.Node) {
-	g.Group[name] = parquet.Optional(node)
-	g.fields = append(g.fields, parquet.Group{name: g.Group[name]}.Fields()...)
+func (g *inOrder) add(c Column, node parquet.Node) {
+	g.Group[c.Name] = parquet.FieldID(parquet.Optional(node), c.FieldID())
+	g.fields = append(g.fields, parquet.Group{c.Name: g.Group[c.Name]}.Fields()...)
 }
 
 // NewWriter begins a file.
 func NewWriter(out io.Writer, d Description) *Writer {
 	w := &Writer{out: &spanWriter{Writer: out, whole: sha256.New(), part: sha256.New()}}
 	root := &inOrder{Group: parquet.Group{}}
-	d.Format = formatVersion
+	d.Format, d.Columns = formatVersion, allTyped(d.Columns)
+	w.summary.Columns = d.Columns
 	metadata, _ := json.Marshal(d) // Strings and numbers always marshal.
 	options := []parquet.WriterOption{
 		parquet.Compression(&parquet.Zstd), parquet.KeyValueMetadata(metadataKey, string(metadata)),
@@ -65,12 +69,14 @@ func NewWriter(out io.Writer, d Description) *Writer {
 		c := codecOf(column)
 		column.Bounded = column.Bounded && c.ordered
 		w.fields = append(w.fields, field{Column: column, codec: c, kind: c.node.Type()})
-		root.add(column.Name, c.node)
-		if c.node.Type().Kind() == parquet.ByteArray { // Whole values of any size would end up in the footer.
+	}
+	for _, column := range append(slices.Clip(d.Columns), Exact) {
+		node := codecOf(column).node
+		root.add(column, node)
+		if !libraryBounds(node.Type()) {
 			options = append(options, parquet.SkipPageBounds(column.Name), parquet.SkipPageStatistics(column.Name))
 		}
 	}
-	root.add(ExactColumn, plain(parquet.JSON()))
 	w.parquet = parquet.NewGenericWriter[any](w.out, append(options, parquet.NewSchema("pgstow", root))...)
 	return w
 }
@@ -143,7 +149,7 @@ func (w *Writer) endGroup() error {
 		if f := &w.fields[i]; f.Bounded {
 			f.group.record(group.Bounds, f)
 			f.file.merge(f.kind, f.group)
-			f.group = extent{}
+			f.groups, f.group = append(f.groups, f.group), extent{}
 		}
 	}
 	w.summary.Groups = append(w.summary.Groups, group)
@@ -163,7 +169,7 @@ func (w *Writer) Close() (Summary, error) {
 	if err := w.endGroup(); err != nil {
 		return Summary{}, err
 	}
-	if err := w.parquet.Close(); err != nil {
+	if err := w.writeFooter(); err != nil {
 		return Summary{}, fmt.Errorf("write Parquet: %w", err)
 	}
 	s := w.summary
@@ -181,9 +187,14 @@ type spanWriter struct {
 	io.Writer
 	whole, part hash.Hash
 	start, size int64
+	// diverted, while it is set, takes what is written instead.
+	diverted *bytes.Buffer
 }
 
 func (s *spanWriter) Write(p []byte) (int, error) {
+	if s.diverted != nil {
+		return s.diverted.Write(p)
+	}
 	n, err := s.Writer.Write(p)
 	s.whole.Write(p[:n])
 	s.part.Write(p[:n])
