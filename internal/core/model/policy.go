@@ -177,4 +177,10 @@ type ObjectStore struct {
 	URL string `json:"url"`
 	// Endpoint is the address of an S3-compatible service. Default: AWS.
 	Endpoint string `json:"endpoint,omitempty"`
+	// Region is the bucket's. Default: AWS_REGION, the profile's, or what the service says.
+	Region string `json:"region,omitempty"`
+	// PathStyle puts the bucket's name in the path of a request, and false in its host. Default: false for AWS, true elsewhere.
+	PathStyle *bool `json:"path_style,omitempty"`
+	// KMSKey is the ID, ARN or alias of the key for SSE-KMS. Default: the bucket's own encryption.
+	KMSKey string `json:"kms_key,omitempty"`
 }

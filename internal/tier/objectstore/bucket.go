@@ -9,13 +9,15 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"os"
 	"strings"
 	"time"
 
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
+	"github.com/minio/minio-go/v7/pkg/encrypt"
 	"github.com/minio/minio-go/v7/pkg/s3utils"
+
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 // S3 takes up to 10,000 parts of 5 MiB to 5 GiB, so this size carries a file of 156 GiB.
@@ -25,37 +27,49 @@ const partBytes = 16 << 20
 type bucket struct {
 	client       *minio.Client
 	name, prefix string
+	signer       *signer
+	region       string
+	// encryption is nil where the bucket's own default applies.
+	encryption encrypt.ServerSide
 }
 
-func openBucket(place *url.URL, endpoint string) (Store, error) {
+func openBucket(place *url.URL, config model.ObjectStore) (Store, error) {
 	if err := s3utils.CheckValidBucketName(place.Host); err != nil {
 		return nil, fmt.Errorf("object_store.url: %w", err)
 	}
-	service, err := url.Parse(cmp.Or(endpoint, "https://s3.amazonaws.com"))
+	service, err := url.Parse(cmp.Or(config.Endpoint, "https://s3.amazonaws.com"))
 	if err != nil || service.Scheme != "https" && service.Scheme != "http" || service.User != nil || strings.Trim(service.Path, "/") != "" {
 		return nil, errors.New("object_store.endpoint must be https://host or http://host:port, with no credentials or path")
 	}
-	client, err := minio.New(service.Host, &minio.Options{
-		Creds:  credentials.NewChainCredentials(providers()),
-		Secure: service.Scheme == "https",
-		Region: cmp.Or(os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION")),
+	b := &bucket{name: place.Host, prefix: strings.TrimPrefix(strings.Trim(place.Path, "/")+"/", "/")}
+	if b.signer, b.region, err = newSigner(config.Region); err != nil {
+		return nil, err
+	}
+	if config.KMSKey != "" {
+		if b.encryption, err = encrypt.NewSSEKMS(config.KMSKey, nil); err != nil {
+			return nil, fmt.Errorf("object_store.kms_key: %w", err)
+		}
+	}
+	b.client, err = minio.New(service.Host, &minio.Options{
+		Creds: credentials.New(b.signer), Secure: service.Scheme == "https", Region: b.region, BucketLookup: lookup(config.PathStyle),
 	})
 	if err != nil {
 		return nil, fmt.Errorf("object_store.endpoint: %w", err)
 	}
-	return &bucket{client, place.Host, strings.TrimPrefix(strings.Trim(place.Path, "/")+"/", "/")}, nil
+	return b, nil
 }
 
-// providers are tried in order, and the first that has credentials ends the search.
-func providers() []credentials.Provider {
-	chain := []credentials.Provider{&credentials.EnvAWS{}, &credentials.FileAWSCredentials{}}
-	containerRole := cmp.Or(os.Getenv("AWS_WEB_IDENTITY_TOKEN_FILE"),
-		os.Getenv("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI"), os.Getenv("AWS_CONTAINER_CREDENTIALS_FULL_URI"))
-	if containerRole == "" && strings.EqualFold(os.Getenv("AWS_EC2_METADATA_DISABLED"), "true") {
-		return chain
+func lookup(pathStyle *bool) minio.BucketLookupType {
+	switch {
+	case pathStyle == nil:
+		return minio.BucketLookupAuto
+	case *pathStyle:
+		return minio.BucketLookupPath
 	}
-	return append(chain, &credentials.IAM{Client: &http.Client{Timeout: 5 * time.Second}})
+	return minio.BucketLookupDNS
 }
+
+func (b *bucket) Root() string { return "s3://" + b.name + "/" + b.prefix }
 
 // patience ends a transfer that has stalled: a minute, and a second more for each 128 KiB.
 func patience(ctx context.Context, bytes int64) (context.Context, context.CancelFunc) {
@@ -67,7 +81,7 @@ func (b *bucket) Put(ctx context.Context, key string, content *io.SectionReader)
 	defer cancel()
 	// Every service understands Content-MD5, and Object Lock requires it; not all decode signed chunks.
 	_, err := b.client.PutObject(ctx, b.name, b.prefix+key, content, content.Size(),
-		minio.PutObjectOptions{PartSize: partBytes, SendContentMd5: true, DisableContentSha256: true})
+		minio.PutObjectOptions{PartSize: partBytes, SendContentMd5: true, DisableContentSha256: true, ServerSideEncryption: b.encryption})
 	return b.explain(key, err)
 }
 
@@ -93,19 +107,6 @@ func (b *bucket) Get(ctx context.Context, key string, offset, length int64) ([]b
 	return content, b.explain(key, err)
 }
 
-func (b *bucket) Delete(ctx context.Context, key string) error {
-	ctx, cancel := patience(ctx, 0)
-	defer cancel()
-	// The parts of an abandoned upload are billed until it is aborted. Not every service or grant allows
-	// that, and a lifecycle rule does it too, so a refusal must not keep the file itself from going.
-	_ = b.client.RemoveIncompleteUpload(ctx, b.name, b.prefix+key)
-	err := b.explain(key, b.client.RemoveObject(ctx, b.name, b.prefix+key, minio.RemoveObjectOptions{}))
-	if errors.Is(err, ErrMissing) {
-		return nil
-	}
-	return err
-}
-
 func (b *bucket) List(ctx context.Context, prefix string) (map[string]int64, error) {
 	sizes := map[string]int64{}
 	for object := range b.client.ListObjectsIter(ctx, b.name, minio.ListObjectsOptions{Prefix: b.prefix + prefix, Recursive: true}) {
@@ -117,9 +118,10 @@ func (b *bucket) List(ctx context.Context, prefix string) (map[string]int64, err
 	return sizes, ctx.Err() // A cancelled listing just stops.
 }
 
+// probe deletes its file as a purge would.
 func (b *bucket) probe(ctx context.Context) error {
 	key := "_pgstow/probe-" + rand.Text()
-	if err := b.Put(ctx, key, io.NewSectionReader(strings.NewReader("?"), 0, 1)); err != nil {
+	if err := PutBytes(ctx, b, key, []byte("?")); err != nil {
 		return err
 	}
 	_, err := b.Get(ctx, key, 0, 1)
@@ -127,16 +129,35 @@ func (b *bucket) probe(ctx context.Context) error {
 }
 
 func (b *bucket) explain(key string, err error) error {
-	if err == nil {
-		return nil
+	if err == nil || errors.Is(err, ErrCredentials) {
+		return err
 	}
-	switch code := minio.ToErrorResponse(err).Code; code {
+	reply := minio.ToErrorResponse(err)
+	switch reply.Code {
 	case "NoSuchKey":
 		return fmt.Errorf("%w: %s", ErrMissing, key)
 	case "NoSuchBucket":
 		return fmt.Errorf("%w: %s", ErrNoBucket, b.name)
 	case "AccessDenied", "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken":
-		return fmt.Errorf("%w for bucket %s (%s)", ErrCredentials, b.name, code)
+		return fmt.Errorf("%w for bucket %s (%s)%s", ErrCredentials, b.name, reply.Code, b.signer.whyUnsigned())
+	case "AuthorizationHeaderMalformed", "PermanentRedirect", "InvalidRegion", "IllegalLocationConstraintException":
+		return fmt.Errorf("%w: %s is in %s, and the request was for %s (%s)",
+			ErrRegion, b.name, cmp.Or(reply.Region, "a region that the store did not name"), cmp.Or(b.region, "the default"), reply.Code)
+	}
+	if lasting(reply) {
+		return fmt.Errorf("%w for bucket %s: %s: %w", ErrRefused, b.name, reply.Code, err)
 	}
 	return fmt.Errorf("%w: bucket %s: %w", ErrUnavailable, b.name, err)
+}
+
+// lasting reports whether the same request would be refused again.
+func lasting(reply minio.ErrorResponse) bool {
+	switch reply.StatusCode {
+	case http.StatusRequestTimeout, http.StatusConflict, http.StatusTooManyRequests:
+		return false
+	case http.StatusNotImplemented:
+		return true
+	}
+	passing := reply.Code == "RequestTimeout" || reply.Code == "IncompleteBody" || reply.Code == "BadDigest" || strings.Contains(reply.Code, "Throttl")
+	return http.StatusMultipleChoices <= reply.StatusCode && reply.StatusCode < http.StatusInternalServerError && !passing
 }

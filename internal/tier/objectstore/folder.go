@@ -75,7 +75,11 @@ func (f folder) Get(_ context.Context, key string, offset, length int64) ([]byte
 		return nil, f.explain(key, err)
 	}
 	defer file.Close()
-	content := make([]byte, length)
+	info, err := file.Stat()
+	if err != nil {
+		return nil, f.explain(key, err)
+	}
+	content := make([]byte, max(0, min(length, info.Size()-offset)))
 	n, err := file.ReadAt(content, offset)
 	if errors.Is(err, io.EOF) {
 		err = nil
@@ -99,18 +103,30 @@ func (f folder) Delete(_ context.Context, key string) error {
 func (f folder) List(_ context.Context, prefix string) (map[string]int64, error) {
 	sizes := map[string]int64{}
 	err := fs.WalkDir(os.DirFS(string(f)), strings.TrimSuffix(prefix, "/"), func(key string, entry fs.DirEntry, err error) error {
-		if err == nil && !entry.IsDir() {
-			var info fs.FileInfo
-			if info, err = entry.Info(); err == nil {
-				sizes[key] = info.Size()
-			}
+		if err != nil || entry.IsDir() {
+			return unlessAbsent(err)
 		}
-		if errors.Is(err, fs.ErrNotExist) {
-			return nil
+		info, err := entry.Info()
+		if err != nil {
+			return unlessAbsent(err)
 		}
-		return err
+		sizes[key] = info.Size()
+		return nil
 	})
 	return sizes, f.explain(prefix, err)
+}
+
+func unlessAbsent(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+func (folder) DeleteOldVersions(context.Context, string) error { return nil }
+
+func (f folder) Root() string {
+	return "file://" + strings.TrimSuffix("/"+strings.TrimPrefix(filepath.ToSlash(string(f)), "/"), "/") + "/"
 }
 
 // probe writes in the nearest folder that exists, since the root is made only when it is needed.
