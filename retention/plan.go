@@ -30,23 +30,6 @@ type Plan struct {
 // Root is the mirror of the policy's own table.
 func (p Plan) Root() archive.Table { return p.Tables[p.Family.Root().OID] }
 
-// Links gives the family's foreign keys as the archive records them.
-func (p Plan) Links() (links []model.Link) {
-	ids := func(t archive.Table, names []string) (ids []int) {
-		for _, name := range names {
-			c, _ := t.Shape.Column(name)
-			ids = append(ids, c.ID)
-		}
-		return ids
-	}
-	for _, ref := range p.Family.Follow {
-		child, parent := p.Tables[ref.Child], p.Tables[ref.Parent]
-		links = append(links, model.Link{Child: child.ID, Parent: parent.ID,
-			ChildColumns: ids(child, ref.ChildColumns), ParentColumns: ids(parent, ref.ParentColumns)})
-	}
-	return links
-}
-
 // self is the prefix of a table's columns in a statement that gives it no alias. The policy's table
 // never has one, so that its where can name it.
 func self(t *catalog.Table) string { return pg.Table(t.Name) + "." }

@@ -62,6 +62,8 @@ type Request struct {
 	Repair bool `json:"repair,omitempty"`
 	// Restore is set for a restore.
 	Restore *Restore `json:"restore,omitempty"`
+	// Erase is set for an erasure.
+	Erase *Erase `json:"erase,omitempty"`
 }
 
 // Restore says which archived rows go back to the source.
@@ -77,6 +79,10 @@ type Restore struct {
 	Into string `json:"into,omitempty"`
 	// Keep is how long the policy leaves the restored rows alone. Default: 30d.
 	Keep Age `json:"keep,omitempty"`
+	// WithParents also brings back the archived rows that the restored ones reference.
+	WithParents bool `json:"with_parents,omitempty"`
+	// ParentsOnlyFrom, unless empty, lists the tables from which the caller may have such rows restored.
+	ParentsOnlyFrom []string `json:"parents_only_from,omitempty"`
 }
 
 // Condition is SQL over one table's columns, and the text of its parameters from $1 on.
@@ -103,6 +109,8 @@ type Detail struct {
 	FallingBehind bool `json:"falling_behind,omitempty"`
 	// Family is drawn by a dry run.
 	Family *FamilyNode `json:"family,omitempty"`
+	// Certificate is an erasure's.
+	Certificate *Certificate `json:"certificate,omitempty"`
 	// Notes are things worth knowing that are not failures.
 	Notes []string `json:"notes,omitempty"`
 }

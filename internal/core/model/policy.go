@@ -159,6 +159,11 @@ type Spec struct {
 	Policies []Policy `json:"policies"`
 	// ObjectStore is nil when none is configured.
 	ObjectStore *ObjectStore `json:"object_store,omitempty"`
+	// Holds are the source's holds on rows, and Earlier its replaced policies. Either may list some that have ended.
+	Holds   []Hold          `json:"holds,omitempty"`
+	Earlier []EarlierPolicy `json:"earlier,omitempty"`
+	// MainArchive reaches the top-level archive, which keeps the exports of every source.
+	MainArchive string `json:"-"`
 }
 
 // Policy finds the policy of a table.

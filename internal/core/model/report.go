@@ -105,6 +105,11 @@ type SourceStatus struct {
 	LagSeconds   float64 `json:"lag_seconds"`
 	// RemovalHeld says why nothing is removed until an admin accepts it.
 	RemovalHeld string `json:"removal_held,omitempty"`
+	// Holds are the holds on rows, and PendingPurges the changes that wait for purge_delay.
+	Holds         []HoldStatus   `json:"holds,omitempty"`
+	PendingPurges []PendingPurge `json:"pending_purges,omitempty"`
+	// UndoneErasures are those that a restore of the archive from a backup has undone.
+	UndoneErasures []Erasure `json:"undone_erasures,omitempty"`
 	// Error says which database did not answer; the other fields hold what could be read.
 	Error  string        `json:"error,omitempty"`
 	Tables []TableStatus `json:"tables"`

@@ -37,6 +37,8 @@ type Column struct {
 	ID int `json:"id,omitempty"`
 	// Replaces is the ID of the retired column whose values did not fit this column's type.
 	Replaces int `json:"replaces,omitempty"`
+	// AddedAfter is the highest _stow_id that the cold table had given out when the column was added, if that is known.
+	AddedAfter int64 `json:"added_after,omitempty"`
 }
 
 // Shape is what the mirror of a table depends on.
@@ -86,13 +88,3 @@ func (s Shape) KeyColumns() []Column {
 
 // Keyless reports whether rows are told apart only by their content.
 func (s Shape) Keyless() bool { return len(s.Key) == 0 }
-
-// Link is a foreign key inside a family, by the archive's IDs of its tables and columns.
-type Link struct {
-	Child         int32 `json:"child"`
-	Parent        int32 `json:"parent"`
-	ChildColumns  []int `json:"child_columns"`
-	ParentColumns []int `json:"parent_columns"`
-	// Where is the condition, over the child's own columns, of a link that a policy's references declare.
-	Where string `json:"where,omitempty"`
-}
