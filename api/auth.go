@@ -67,6 +67,9 @@ func (s *Server) login(ctx context.Context, c *call, in *body[loginRequest]) (*b
 		return nil, err
 	}
 	c.actor = user.Username
+	if s.audit.Full() && !c.catalog.rightsOf(user).Admin() {
+		return nil, errAuditFull
+	}
 	var tokens accounts.Tokens
 	err = s.store.Update(ctx, func(tx *kv.Tx) (err error) {
 		tokens, err = accounts.Login(tx, user)

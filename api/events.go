@@ -127,12 +127,12 @@ func (f *follower) readArchives(ctx context.Context) {
 
 func (f *follower) readAudit(ctx context.Context) {
 	if f.lastAudit < 0 {
-		if last, err := f.audit.List(ctx, audit.Filter{Limit: 1}); err == nil {
+		if last, err := f.audit.List(ctx, audit.Search{}, 0, 1); err == nil {
 			f.lastAudit = append(last, audit.Entry{})[0].ID
 		}
 		return
 	}
-	entries, _ := f.audit.After(ctx, f.lastAudit)
+	entries, _ := f.audit.Following(ctx, audit.Search{}, f.lastAudit)
 	for _, entry := range entries {
 		f.out = fmt.Appendf(f.out, "id: %d\n", entry.ID)
 		emit(f, "audit", entry)

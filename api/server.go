@@ -78,14 +78,14 @@ func New(options Options) (*Server, error) {
 	options.Config = options.Config.WithDefaults("")
 	settings := options.Config
 	s := &Server{
-		options: options, store: options.Store, log: options.Log, router: chi.NewRouter(),
+		options: options, store: audit.Audited{Store: options.Store, Stage: stageDraft}, log: options.Log, router: chi.NewRouter(),
 		caches:    newCaches(),
 		limits:    newLimits(settings.RateLimit, options.Alerts),
 		provider:  &accounts.Provider{Issuer: settings.OIDC.Issuer, Audience: settings.OIDC.Audience, RolesClaim: settings.OIDC.RolesClaim},
 		adminMade: make(chan struct{}), stopping: make(chan struct{}), exportQueued: make(chan struct{}, 1),
 	}
 	s.archives = pools.New(s.archiveURL)
-	s.audit = audit.New(s.archives, s.log)
+	s.audit = audit.New(options.Store, s.archives, s.log)
 	var err error
 	if s.proxies, err = settings.RateLimit.Proxies(); err != nil {
 		return nil, err
@@ -132,6 +132,7 @@ func (s *Server) background() []func(context.Context) {
 	return []func(context.Context){
 		s.makeFirstAdmin,
 		s.audit.Run,
+		s.pruneAudit,
 		s.makeExports, s.makeExports, // Two, so that a long export does not hold up all others.
 		s.every(time.Hour, "prune logins and tokens", s.prune),
 		s.every(sizes.Period, "sample the sizes of tables", s.sample),

@@ -32,7 +32,9 @@ func (s *Server) guard(o op, c *call, next http.HandlerFunc) {
 		defer cancel()
 		c.request = c.request.WithContext(ctx)
 	}
-	defer s.record(o, c)
+	c.op, c.auditKey = o, audit.NewKey()
+	c.writer.beforeStatus = c.commitEntry
+	defer c.recordEntry()
 	if err := s.admit(o, c); err != nil {
 		p := s.explain(c, err)
 		c.note("error", p.Detail)
@@ -66,6 +68,8 @@ func (s *Server) admit(o op, c *call) error {
 		return denied("this needs the metrics role")
 	case c.catalog.state.Stale() && o.needsQuorum():
 		return unavailable(kv.ErrNoQuorum.Error())
+	case o.changes() && !c.Rights.Admin() && s.audit.Full():
+		return errAuditFull
 	}
 	return cmp.Or(checkURL(c.request.URL), readBody(c))
 }
@@ -125,26 +129,6 @@ func readBody(c *call) error {
 	r.Body = io.NopCloser(bytes.NewReader(c.body))
 	r.Header.Set("Content-Type", "application/json") // Every body is JSON, although curl -d labels it as a form.
 	return nil
-}
-
-// record writes the audit entry, and counts a denial toward a lockout.
-func (s *Server) record(o op, c *call) {
-	status, outcome := c.writer.status, audit.OK
-	switch {
-	case status == http.StatusTooManyRequests:
-		return // Not recorded, so that a flood cannot fill the archive. The lockout has raised an alert.
-	case status == http.StatusUnauthorized || status == http.StatusForbidden || c.detail[hiddenNote] != "":
-		outcome = audit.Denied
-		s.limits.denied(c)
-	case o.method == http.MethodGet && !o.audited:
-		return
-	case status >= http.StatusBadRequest || status == 0:
-		outcome = audit.Failed
-	}
-	s.audit.Record(audit.Entry{
-		Actor: cmp.Or(c.User.Username, c.actor), Address: c.address, RequestID: c.id,
-		Action: c.action, Target: c.target, Outcome: outcome, Status: status, Detail: c.detail,
-	})
 }
 
 const hiddenNote = "hidden"

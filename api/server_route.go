@@ -60,6 +60,10 @@ type call struct {
 	// actor, action, target and detail go to the audit log.
 	actor, action, target string
 	detail                map[string]string
+	op                    op
+	auditKey              string
+	// handling is set while the route's handler runs; drafted, once it has changed the store; committed, once its entry is durable.
+	handling, drafted, committed bool
 }
 
 type callKey struct{}
@@ -96,7 +100,9 @@ func route[I, O any](s *Server, o op, handle func(context.Context, *call, *I) (*
 	}}
 	huma.Register(s.huma, operation, func(ctx context.Context, in *I) (*O, error) {
 		c := callOf(ctx)
+		c.handling = true
 		out, err := handle(ctx, c, in)
+		c.handling = false
 		if err != nil {
 			p := s.explain(c, err)
 			c.note("error", p.Detail)

@@ -117,6 +117,7 @@ var routeTable = []struct{ route, path, body, want string }{
 	{"DELETE /exports/{id}", "$spare", "", "401 404 404 404 204 404 404 403"},
 
 	{"GET /audit", "", "", adminOnly + "200"},
+	{"GET /audit/export", "", "", adminOnly + "200"},
 	{"GET /alerts", "", "", anyUser},
 	{"DELETE /alerts/{id}", "$alert", "", "401 404 404 404 204 204 404 204"},
 	{"GET /events", "", "", anyUser},

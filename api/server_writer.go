@@ -15,11 +15,22 @@ type responseWriter struct {
 	cached string
 	// copy, when set, also receives the body.
 	copy *[]byte
+	// beforeStatus runs once, before anything is sent. A problem that it returns replaces the reply.
+	beforeStatus func(status int) *problem
+	replaced     bool
 }
 
 func (w *responseWriter) WriteHeader(status int) {
 	if w.status != 0 {
 		return
+	}
+	if before := w.beforeStatus; before != nil {
+		w.beforeStatus = nil
+		if p := before(status); p != nil {
+			p.write(w)
+			w.replaced = true
+			return
+		}
 	}
 	if tag := w.Header().Get("ETag"); status == http.StatusOK && tag != "" && w.cached != "" && tagListed(w.cached, tag) {
 		status = http.StatusNotModified
@@ -30,7 +41,7 @@ func (w *responseWriter) WriteHeader(status int) {
 
 func (w *responseWriter) Write(data []byte) (int, error) {
 	w.WriteHeader(http.StatusOK)
-	if w.status == http.StatusNotModified {
+	if w.status == http.StatusNotModified || w.replaced {
 		return len(data), nil
 	}
 	if w.copy != nil {

@@ -17,6 +17,7 @@ import (
 	"github.com/pgstow/pgstow/internal/control/kv"
 	"github.com/pgstow/pgstow/internal/control/registry"
 	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/history/audit"
 	"github.com/pgstow/pgstow/raftstore"
 )
 
@@ -133,5 +134,11 @@ func (e Env) ResetAdmin(ctx context.Context, password string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(accounts.ResetAdmin(ctx, store, password), store.Close())
+	return errors.Join(resetAdmin(ctx, store, password), store.Close())
+}
+
+func resetAdmin(ctx context.Context, store kv.Store, password string) error {
+	return accounts.ResetAdmin(ctx, audit.Audited{Store: store, Stage: func(_ context.Context, tx *kv.Tx) error {
+		return audit.Stage(tx, audit.Entry{Actor: "cli", Action: "user.reset_admin", Target: "/users/" + accounts.AdminName, Outcome: audit.OK})
+	}}, password)
 }

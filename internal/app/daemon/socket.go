@@ -12,7 +12,6 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/pgstow/pgstow/internal/auth/accounts"
 	"github.com/pgstow/pgstow/internal/control/registry"
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/raftstore"
@@ -95,7 +94,7 @@ func socketRoutes(store *raftstore.Store, daemon bool) http.Handler {
 	route(mux, "cluster", func(ctx context.Context, _ string) (model.Cluster, error) { return describeCluster(ctx, store) })
 	route(mux, "remove", func(ctx context.Context, node string) (bool, error) { return true, store.Remove(ctx, node) })
 	route(mux, "admin", func(ctx context.Context, password string) (bool, error) {
-		return true, accounts.ResetAdmin(ctx, store, password)
+		return true, resetAdmin(ctx, store, password)
 	})
 	return mux
 }

@@ -38,18 +38,21 @@ type Hub struct {
 	store   kv.Store
 	log     *slog.Logger
 	webhook webhook
-	wake    chan struct{}
+	// wake asks for a save to the store, and wakePoster for a look at the deliveries.
+	wake, wakePoster chan struct{}
 
 	mu sync.Mutex
 	// saved is the store's content when last read, and unsaved what this node has changed since.
 	saved, unsaved map[string]Alert
+	// unqueued are the deliveries that are not in the store yet, oldest first.
+	unqueued []delivery
 }
 
 // New makes a hub.
 func New(store kv.Store, c config.Alerts, log *slog.Logger) *Hub {
 	return &Hub{
 		store: store, log: log, wake: make(chan struct{}, 1), unsaved: map[string]Alert{},
-		webhook: webhook{url: c.Webhook, secret: c.Secret, log: log, queue: make(chan delivery, webhookQueue)},
+		webhook: webhook{url: c.Webhook, secret: c.Secret}, wakePoster: make(chan struct{}, 1),
 	}
 }
 
@@ -108,9 +111,14 @@ func (h *Hub) resolve(alert Alert) {
 }
 
 func (h *Hub) announce(event string, alert Alert) {
-	h.webhook.send(event, alert)
+	h.addDelivery(event, alert)
+	signal(h.wake)
+	signal(h.wakePoster)
+}
+
+func signal(wake chan struct{}) {
 	select {
-	case h.wake <- struct{}{}:
+	case wake <- struct{}{}:
 	default:
 	}
 }

@@ -24,12 +24,17 @@ const (
 func (h *Hub) Run(ctx context.Context) {
 	var posting sync.WaitGroup
 	defer posting.Wait()
-	posting.Go(func() { h.webhook.run(ctx) })
+	if h.webhook.url != "" {
+		posting.Go(func() { h.runPoster(ctx) })
+	}
+	defer h.saveAtStop(context.WithoutCancel(ctx))
 	tick := time.NewTicker(shareEvery)
 	defer tick.Stop()
 	for save := true; ctx.Err() == nil; {
 		changed := h.store.Changed()
-		if err := h.share(ctx, save); err != nil && ctx.Err() == nil {
+		err := h.share(ctx, save)
+		failed := err != nil
+		if failed && ctx.Err() == nil {
 			h.log.Debug("alerts are not yet shared with other nodes", "error", err)
 		}
 		save = true
@@ -38,11 +43,23 @@ func (h *Hub) Run(ctx context.Context) {
 		case <-h.wake:
 		case <-tick.C:
 		case <-changed:
-			save = false
+			save = failed
 		}
 	}
 }
 
+func (h *Hub) saveAtStop(ctx context.Context) {
+	h.mu.Lock()
+	pending := len(h.unsaved)+len(h.unqueued) > 0
+	h.mu.Unlock()
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	if pending && h.share(ctx, true) != nil {
+		h.log.Warn("the latest alerts could not be saved before the stop")
+	}
+}
+
+// share saves this node's alerts and their deliveries in one transaction, and reads those of the other nodes.
 func (h *Hub) share(ctx context.Context, save bool) error {
 	ctx, cancel := context.WithTimeout(ctx, shareTimeout)
 	defer cancel()
@@ -50,14 +67,23 @@ func (h *Hub) share(ctx context.Context, save bool) error {
 	if save {
 		h.mu.Lock()
 		batch = maps.Clone(h.unsaved)
+		deliveries := slices.Clone(h.unqueued)
 		h.mu.Unlock()
-		if err := h.store.Update(ctx, func(tx *kv.Tx) error { return write(tx, batch) }); err != nil {
+		err := h.store.Update(ctx, func(tx *kv.Tx) error {
+			h.enqueue(tx, deliveries)
+			return write(tx, batch)
+		})
+		if err != nil {
 			return err
 		}
+		h.dropUnqueued(deliveries...)
 	}
 	state, err := h.store.Read(ctx)
 	if err != nil {
 		return err
+	}
+	if queue.Count(state) > 0 {
+		signal(h.wakePoster)
 	}
 	saved, err := read(state)
 	if err != nil {

@@ -4,24 +4,17 @@ import (
 	"bytes"
 	"context"
 	"crypto/hmac"
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net/http"
 	"net/url"
 	"strconv"
 	"time"
 )
 
-const (
-	webhookQueue    = 1000
-	webhookAttempts = 10
-	webhookTimeout  = 10 * time.Second
-	longestBackoff  = 2 * time.Minute
-)
+const webhookTimeout = 10 * time.Second
 
 // delivery is the body of one post. Its ID is the same on every retry.
 type delivery struct {
@@ -30,48 +23,18 @@ type delivery struct {
 	Alert Alert  `json:"alert"`
 }
 
-// webhook posts deliveries in order. It depends on neither the archive nor the store.
-type webhook struct {
-	url, secret string
-	log         *slog.Logger
-	queue       chan delivery
-}
+// webhook signs and posts deliveries.
+type webhook struct{ url, secret string }
 
-func (w *webhook) send(event string, alert Alert) {
-	if w.url == "" {
-		return
-	}
-	select {
-	case w.queue <- delivery{rand.Text(), event, alert}:
-	default:
-		w.log.Error("the webhook is too far behind: alert not posted", "kind", alert.Kind, "source", alert.Source)
-	}
-}
+// statusError is an answer other than 2xx.
+type statusError int
 
-func (w *webhook) run(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case d := <-w.queue:
-			w.deliver(ctx, d)
-		}
-	}
-}
+func (s statusError) Error() string { return fmt.Sprintf("it answered %d", int(s)) }
 
-func (w *webhook) deliver(ctx context.Context, d delivery) {
-	for attempt := range webhookAttempts {
-		err := w.post(ctx, d)
-		if err == nil {
-			return
-		}
-		w.log.Warn("the webhook did not take an alert", "attempt", attempt+1, "of", webhookAttempts, "error", err)
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(min(500*time.Millisecond<<attempt, longestBackoff)):
-		}
-	}
+// rejected reports whether the receiver is up and refuses the delivery itself.
+func rejected(err error) bool {
+	status, ok := errors.AsType[statusError](err)
+	return ok && status < http.StatusInternalServerError && status != http.StatusRequestTimeout && status != http.StatusTooManyRequests
 }
 
 func (w *webhook) post(ctx context.Context, d delivery) error {
@@ -86,6 +49,7 @@ func (w *webhook) post(ctx context.Context, d delivery) error {
 	now := strconv.FormatInt(time.Now().Unix(), 10)
 	mac := hmac.New(sha256.New, []byte(w.secret))
 	mac.Write(append([]byte(now+"."), body...))
+	request.Close = true // Posts are rare, so no connection is kept.
 	request.Header.Set("Content-Type", "application/json")
 	request.Header.Set("Pgstow-Timestamp", now)
 	request.Header.Set("Pgstow-Signature", fmt.Sprintf("sha256=%x", mac.Sum(nil)))
@@ -101,7 +65,7 @@ func (w *webhook) post(ctx context.Context, d delivery) error {
 	}
 	defer response.Body.Close()
 	if response.StatusCode/100 != 2 {
-		return fmt.Errorf("it answered %d", response.StatusCode)
+		return statusError(response.StatusCode)
 	}
 	return nil
 }

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+
+	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 // Server holds the top-level keys that shape the API. Its zero value is the default.
@@ -23,6 +25,8 @@ type Server struct {
 	RateLimit RateLimit `json:"rate_limit,omitzero"`
 	// Alerts sets when alerts are raised, and where they are sent.
 	Alerts Alerts `json:"alerts,omitzero"`
+	// Audit says how long the audit log is kept.
+	Audit Audit `json:"audit,omitzero"`
 	// Signup lets anyone make an account, which has no roles. Default: true.
 	Signup *bool `json:"signup,omitempty"`
 }
@@ -43,8 +47,14 @@ type OIDC struct {
 	Issuer string `json:"issuer,omitempty"`
 	// Audience must be among a token's audiences.
 	Audience string `json:"audience,omitempty"`
-	// RolesClaim is the claim that lists roles; dots reach into objects. Default: roles.
+	// RolesClaim is the claim that lists roles. Dots reach into objects, and may also be part of a name. Default: roles.
 	RolesClaim string `json:"roles_claim,omitempty"`
+	// ClientID is the client as which the console signs in. Default: audience.
+	ClientID string `json:"client_id,omitempty"`
+	// ClientSecret is for a provider that takes no public clients. It never reaches the browser.
+	ClientSecret string `json:"client_secret,omitempty"`
+	// Scopes are what the console asks for, beside openid. Default: email and profile.
+	Scopes []string `json:"scopes,omitempty"`
 }
 
 // RateLimit is counted on each node.
@@ -73,6 +83,12 @@ type Alerts struct {
 	MaxLag Duration `json:"max_lag,omitempty"`
 	// MaxWALHeld is the WAL kept on a source that raises an alert. Default: 1GiB.
 	MaxWALHeld Size `json:"max_wal_held,omitempty"`
+}
+
+// Audit shapes the audit log.
+type Audit struct {
+	// Keep is how long an entry stays, such as 2y. Default: for ever.
+	Keep model.Age `json:"keep,omitempty"`
 }
 
 // Duration is a fixed span of time, such as 90s or 5m.
@@ -107,6 +123,10 @@ func (s Server) WithDefaults(dir string) Server {
 		}
 	}
 	s.OIDC.RolesClaim = cmp.Or(s.OIDC.RolesClaim, "roles")
+	s.OIDC.ClientID = cmp.Or(s.OIDC.ClientID, s.OIDC.Audience)
+	if s.OIDC.Scopes == nil {
+		s.OIDC.Scopes = []string{"email", "profile"}
+	}
 	limit := &s.RateLimit
 	limit.PerUser, limit.PerAddress = cmp.Or(limit.PerUser, 6000), cmp.Or(limit.PerAddress, 12000)
 	limit.FailedLogins, limit.Denials = cmp.Or(limit.FailedLogins, 5), cmp.Or(limit.Denials, 50)
@@ -118,7 +138,7 @@ func (s Server) WithDefaults(dir string) Server {
 // Validate checks these keys for an API that listens on listen. Each error starts with its key.
 func (s Server) Validate(listen string) error {
 	s = s.WithDefaults("")
-	return errors.Join(s.TLS.validate(listen), s.OIDC.validate(), s.RateLimit.validate(), s.Alerts.validate())
+	return errors.Join(s.TLS.validate(listen), s.OIDC.validate(), s.RateLimit.validate(), s.Alerts.validate(), s.Audit.validate())
 }
 
 func (t TLS) validate(listen string) error {
@@ -136,7 +156,7 @@ func (t TLS) validate(listen string) error {
 func (o OIDC) validate() error {
 	issuer, err := url.Parse(o.Issuer)
 	switch {
-	case o.Issuer == "" && o.Audience == "":
+	case o.Issuer == "" && o.Audience == "" && o.ClientID == "":
 		return nil
 	case err != nil || issuer.Host == "" || issuer.Scheme != "https" && (issuer.Scheme != "http" || !loopback(issuer.Hostname())):
 		return errors.New("oidc.issuer: write the provider's https URL, as its tokens spell it")
@@ -183,6 +203,17 @@ func (a Alerts) validate() error {
 		return errors.New("alerts.webhook: write an http or https URL") // Such URLs often hold a secret.
 	case a.Secret == "":
 		return errors.New("alerts.secret: set it, so that the webhook's receiver can check who is posting")
+	}
+	return nil
+}
+
+func (a Audit) validate() error {
+	span, err := a.Keep.Span()
+	if err != nil {
+		return fmt.Errorf("audit.keep: %w", err)
+	}
+	if a.Keep != "" && span.Duration() <= 0 {
+		return errors.New("audit.keep: this would delete every entry at once: write an age such as 2y, or leave it out")
 	}
 	return nil
 }

@@ -3,6 +3,7 @@ package kv
 import (
 	"encoding/json"
 	"fmt"
+	"iter"
 )
 
 // Table is typed access to one kind of record, such as kv.Table[User]("user").
@@ -59,6 +60,20 @@ func (t Table[T]) List(r Reader, prefix string) ([]Item[T], error) {
 	}
 	return items, nil
 }
+
+// All yields a state's records in the order of their keys, and decodes only those that are asked for.
+func (t Table[T]) All(s *State) iter.Seq2[Item[T], error] {
+	return func(yield func(Item[T], error) bool) {
+		for _, found := range s.list(string(t), "") {
+			if !yield(decode[T](found)) {
+				return
+			}
+		}
+	}
+}
+
+// Count counts the records without decoding them.
+func (t Table[T]) Count(r Reader) int { return len(r.list(string(t), "")) }
 
 // Put writes a record. A value that cannot be stored fails the whole transaction.
 func (t Table[T]) Put(tx *Tx, key string, value T) {

@@ -40,6 +40,9 @@ func (tx *Tx) Digest(secret string) string { return tx.base.key.Digest(secret) }
 // Index is that of the state on which the transaction began.
 func (tx *Tx) Index() uint64 { return tx.base.index }
 
+// Wrote reports whether the transaction has changed anything so far.
+func (tx *Tx) Wrote() bool { return len(tx.writes) > 0 }
+
 func (tx *Tx) fail(err error) {
 	if tx.err == nil {
 		tx.err = err

@@ -1,17 +1,21 @@
 // Package audit records who did and read what, in the top-level archive database.
+//
+// The entry of a change goes first to an outbox in the replicated store, so that it outlasts a crash and needs no
+// archive. The entries of reads and refusals, which are many, wait in memory for the next batch.
 package audit
 
 import (
 	"context"
-	"fmt"
+	"crypto/rand"
 	"log/slog"
-	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/jackc/pgx/v5"
+	"golang.org/x/sync/semaphore"
 
+	"github.com/pgstow/pgstow/internal/control/kv"
 	"github.com/pgstow/pgstow/internal/history/pools"
 )
 
@@ -23,18 +27,15 @@ const (
 )
 
 const (
-	maxPending    = 50_000
+	maxInMemory   = 50_000
 	maxFieldBytes = 4096
-	flushEvery    = 250 * time.Millisecond
-	flushTimeout  = 5 * time.Second
-	retryEvery    = 2 * time.Second
 )
 
 // Entry is one request.
 type Entry struct {
 	ID int64     `json:"id"`
 	At time.Time `json:"at"`
-	// Actor is the username, or the one that a failed login claimed.
+	// Actor is the username, or the one that a failed login gave.
 	Actor     string            `json:"actor"`
 	Address   string            `json:"address"`
 	RequestID string            `json:"request_id"`
@@ -43,116 +44,82 @@ type Entry struct {
 	Outcome   string            `json:"outcome" enum:"ok,denied,failed"`
 	Status    int               `json:"status"`
 	Detail    map[string]string `json:"detail"`
+	// Key is the same for every draft and copy of one entry, so that the archive keeps only one. Default: a new one.
+	Key string `json:"-" db:"-"`
 }
 
-// Log writes entries in batches. While the archive is down they wait in memory; those that cannot
-// wait any longer go to the process's log instead.
-type Log struct {
-	archives *pools.Set
-	log      *slog.Logger
-	writing  chan struct{}
+// NewKey makes a value for Entry.Key. Keys sort by time.
+func NewKey() string { return time.Now().UTC().Format("20060102150405.000000") + rand.Text()[:12] }
 
-	mu      sync.Mutex
-	pending []Entry
-}
-
-// New makes a log, which Run keeps flushed.
-func New(set *pools.Set, log *slog.Logger) *Log {
-	return &Log{archives: set, log: log, writing: make(chan struct{}, 1)}
-}
-
-// Record queues an entry, and never blocks.
-func (l *Log) Record(e Entry) {
-	e.At = time.Now()
-	e.Actor, e.Target = storable(e.Actor), storable(e.Target)
+// storable is the entry as of now, with a key, and with only text that PostgreSQL accepts.
+func (e Entry) storable() Entry {
+	if e.At.IsZero() {
+		e.At = time.Now()
+	}
+	if e.Key == "" {
+		e.Key = NewKey()
+	}
+	e.Actor, e.Target = storableText(e.Actor), storableText(e.Target)
 	detail := make(map[string]string, len(e.Detail))
 	for key, value := range e.Detail {
-		detail[key] = storable(value)
+		detail[storableText(key)] = storableText(value)
 	}
 	e.Detail = detail
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if len(l.pending) < maxPending {
-		l.pending = append(l.pending, e)
-	} else {
-		l.spill(e)
-	}
+	return e
 }
 
-// storable bounds a caller's text, and mends what PostgreSQL would refuse with the whole batch.
-func storable(text string) string {
+// storableText bounds a caller's text, and replaces the bytes for which PostgreSQL would refuse the whole batch.
+func storableText(text string) string {
 	text = text[:min(len(text), maxFieldBytes)]
 	return strings.ToValidUTF8(strings.ReplaceAll(text, "\x00", "\uFFFD"), "\uFFFD")
 }
 
-func (l *Log) spill(e Entry) {
-	l.log.Warn("audit entry not stored in the archive", "at", e.At, "actor", e.Actor, "address", e.Address,
-		"request_id", e.RequestID, "action", e.Action, "target", e.Target, "status", e.Status, "detail", e.Detail)
+// Log takes entries, and reads them back. Run moves them to the archive.
+type Log struct {
+	store    kv.Store
+	archives *pools.Set
+	log      *slog.Logger
+	// flushing admits one flush at a time.
+	flushing *semaphore.Weighted
+	// waiting is how many entries the outbox had at the last flush.
+	waiting atomic.Int64
+
+	mu       sync.Mutex
+	inMemory []Entry
 }
 
-// Run flushes until ctx ends, and once more then.
-func (l *Log) Run(ctx context.Context) {
-	for ctx.Err() == nil {
-		wait := flushEvery
-		if err := l.Flush(context.WithoutCancel(ctx)); err != nil {
-			l.log.Warn("audit entries are waiting for the archive", "error", err)
-			wait = retryEvery
-		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(wait):
-		}
-	}
-	if l.Flush(context.WithoutCancel(ctx)) != nil {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		for _, e := range l.pending {
-			l.spill(e)
-		}
-	}
+// New makes a log.
+func New(store kv.Store, set *pools.Set, log *slog.Logger) *Log {
+	return &Log{store: store, archives: set, log: log, flushing: semaphore.NewWeighted(1)}
 }
 
-// Flush stores all that was recorded on this node before the call.
-func (l *Log) Flush(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, flushTimeout)
-	defer cancel()
-	select {
-	case l.writing <- struct{}{}:
-		defer func() { <-l.writing }()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	l.mu.Lock()
-	batch := slices.Clip(l.pending)
-	l.mu.Unlock()
-	if len(batch) == 0 {
-		return nil
-	}
-	if err := l.store(ctx, batch); err != nil {
-		return fmt.Errorf("store audit entries: %w", err)
-	}
+// Record queues an entry in memory, and never blocks.
+func (l *Log) Record(e Entry) {
+	e = e.storable()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.pending = slices.Clone(l.pending[len(batch):])
+	if len(l.inMemory) >= maxInMemory {
+		l.logInstead(e)
+		return
+	}
+	l.inMemory = append(l.inMemory, e)
+}
+
+// Commit returns once an entry is durable: in the store, or without a quorum in the archive.
+// If it fails, the entry is still queued in memory.
+func (l *Log) Commit(ctx context.Context, e Entry) error {
+	e = e.storable()
+	if l.store.Update(ctx, func(tx *kv.Tx) error { return Stage(tx, e) }) == nil {
+		return nil
+	}
+	if err := l.insert(ctx, []Entry{e}); err != nil {
+		l.Record(e)
+		return err
+	}
 	return nil
 }
 
-func (l *Log) store(ctx context.Context, batch []Entry) error {
-	db, err := l.archives.Home(ctx)
-	if err != nil {
-		return err
-	}
-	return pgx.BeginFunc(ctx, db.Write, func(tx pgx.Tx) error {
-		// Nodes take turns, so that one who follows the ids misses none.
-		if _, err := tx.Exec(ctx, `SET LOCAL idle_in_transaction_session_timeout = '5s'; SELECT pg_advisory_xact_lock(1885827955, 2)`); err != nil {
-			return err
-		}
-		_, err := tx.CopyFrom(ctx, pgx.Identifier{"pgstow", "audit"},
-			[]string{"at", "actor", "address", "request_id", "action", "target", "outcome", "status", "detail"},
-			pgx.CopyFromSlice(len(batch), func(i int) ([]any, error) {
-				e := batch[i]
-				return []any{e.At, e.Actor, e.Address, e.RequestID, e.Action, e.Target, e.Outcome, e.Status, e.Detail}, nil
-			}))
-		return err
-	})
+func (l *Log) logInstead(e Entry) {
+	l.log.Warn("audit entry not stored in the archive", "at", e.At, "actor", e.Actor, "address", e.Address,
+		"request_id", e.RequestID, "action", e.Action, "target", e.Target, "status", e.Status, "detail", e.Detail)
 }
