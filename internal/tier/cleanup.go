@@ -1,20 +1,19 @@
 package tier
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pgstow/pgstow/archive"
+	"github.com/pgstow/pgstow/internal/core/crashpoint"
+	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/tier/objectstore"
 	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
-
-const manifestFormat = 1
 
 // withCleanUp runs work between two clean-ups: one for what a crash left, and one for what the work does.
 func (k Keeper) withCleanUp(ctx context.Context, work func() error) error {
@@ -29,13 +28,17 @@ func (k Keeper) withCleanUp(ctx context.Context, work func() error) error {
 }
 
 // cleanUp brings the store in line with the manifest. The leftovers are forgotten last, so a crash
-// at any step makes the next run repeat it.
+// at any step makes the next run repeat it. What the store refuses to delete stays a leftover, for Retained
+// to report; it is tried again at every run if it has stale rows, and otherwise daily.
 func (k Keeper) cleanUp(ctx context.Context) error {
 	var doomed []string
 	var unpublished bool
 	err := k.Write(ctx, func(tx pgx.Tx) error {
 		return tx.QueryRow(ctx, `
-			WITH marked AS (UPDATE pgstow.tier_leftovers SET doomed = true WHERE table_id = $1 RETURNING path)
+			WITH marked AS (
+				UPDATE pgstow.tier_leftovers SET doomed = true
+				WHERE table_id = $1 AND (stale_rows OR refused_at IS NULL OR refused_at < now() - interval '1 day') RETURNING path
+			)
 			SELECT ARRAY(SELECT path FROM marked), EXISTS (SELECT FROM pgstow.tier_files WHERE table_id = $1 AND NOT published)`,
 			k.Table.ID).Scan(&doomed, &unpublished)
 	})
@@ -46,41 +49,88 @@ func (k Keeper) cleanUp(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	published, err := k.publish(ctx, store)
+	state, err := k.state(ctx)
 	if err != nil {
 		return err
 	}
-	for _, path := range doomed {
-		if err := store.Delete(ctx, path); err != nil {
-			return err
-		}
+	published, err := k.publish(ctx, store, state.copyKey())
+	if err != nil {
+		return err
+	}
+	crashpoint.Hit("tier.published")
+	refusals, err := deleteAll(ctx, store, doomed, state.copyKey())
+	if err != nil {
+		return err
 	}
 	return k.Write(ctx, func(tx pgx.Tx) error {
 		_, err := tx.Exec(ctx, `
-			WITH forgotten AS (DELETE FROM pgstow.tier_leftovers WHERE path = ANY ($1))
-			UPDATE pgstow.tier_files SET published = true WHERE path = ANY ($2) AND NOT published`, doomed, published)
+			WITH forgotten AS (DELETE FROM pgstow.tier_leftovers WHERE path = ANY ($1) AND NOT $2::jsonb ? path),
+			     kept AS (UPDATE pgstow.tier_leftovers SET refusal = value, refused_at = now() FROM jsonb_each_text($2) WHERE path = key)
+			UPDATE pgstow.tier_files SET published = true WHERE path = ANY ($3) AND NOT published`, doomed, refusals, published)
 		return err
 	})
 }
 
-// publish copies the table's manifest into the store, for whoever must read it without the archive.
-func (k Keeper) publish(ctx context.Context, store objectstore.Store) (paths []string, err error) {
-	var archiveID string
-	if err := k.DB.QueryRow(ctx, `SELECT id::text FROM pgstow.tier_identity`).Scan(&archiveID); err != nil {
+// deleteAll deletes objects with their versions, and gives the reason for each that the store keeps.
+// The copy of the manifest has just been written again, so only its earlier versions go.
+func deleteAll(ctx context.Context, store objectstore.Store, keys []string, copyKey string) (map[string]string, error) {
+	refusals := map[string]string{}
+	for _, key := range keys {
+		remove := store.Delete
+		if key == copyKey {
+			remove = store.DeleteOldVersions
+		}
+		if err := remove(ctx, key); errors.Is(err, objectstore.ErrRetained) {
+			refusals[key] = err.Error()
+		} else if err != nil {
+			return nil, err
+		}
+		crashpoint.Hit("tier.deleted")
+	}
+	return refusals, nil
+}
+
+// Retained fails, with objectstore.ErrRetained, while the store keeps any object with rows that have left the
+// tables' manifests. A purge or an erasure is not complete until it passes.
+func Retained(ctx context.Context, db pg.Querier, tables []archive.Table) error {
+	for _, t := range tables {
+		var objects int
+		var example string
+		err := db.QueryRow(ctx, `
+			SELECT count(*), coalesce((array_agg(refusal ORDER BY path LIKE '%.parquet' DESC, path))[1], '')
+			FROM pgstow.tier_leftovers WHERE table_id = $1 AND stale_rows AND refusal IS NOT NULL`, t.ID).Scan(&objects, &example)
+		if err != nil {
+			return fmt.Errorf("look for objects of %s that were not deleted: %w", t.Name, err)
+		}
+		if objects > 0 {
+			return retainedError(fmt.Sprintf("rows have left %s, but %d objects with them or their bounds could not be deleted, "+
+				"which each purge tries again: %s", t.Name, objects, example))
+		}
+	}
+	return nil
+}
+
+type retainedError string
+
+func (e retainedError) Error() string { return string(e) }
+func (retainedError) Unwrap() error   { return objectstore.ErrRetained }
+
+const manifestFormat = 1
+
+// manifestCopy is a table's manifest in the store, for whoever must read it without the archive.
+type manifestCopy struct {
+	parquetfile.Description
+	Files []file `json:"files"`
+}
+
+// publish stores the copy of the manifest, and gives the paths that it lists.
+func (k Keeper) publish(ctx context.Context, store objectstore.Store, key string) ([]string, error) {
+	files, err := listFiles(ctx, k.DB, k.Table.ID)
+	if err != nil {
 		return nil, err
 	}
-	manifest := struct {
-		parquetfile.Description
-		Files []file `json:"files"`
-	}{Description: describe(k.Table)}
+	manifest := manifestCopy{describe(k.Table), files}
 	manifest.Format = manifestFormat
-	if manifest.Files, err = listFiles(ctx, k.DB, k.Table.ID); err != nil {
-		return nil, err
-	}
-	for _, f := range manifest.Files {
-		paths = append(paths, f.Path)
-	}
 	content, _ := json.Marshal(manifest) // Strings and numbers always marshal.
-	key := fmt.Sprintf("_pgstow/%s/%s-%d.json", k.Table.Source, archiveID, k.Table.ID)
-	return paths, store.Put(ctx, key, io.NewSectionReader(bytes.NewReader(content), 0, int64(len(content))))
+	return pg.Each(files, func(f file) string { return f.Path }), objectstore.PutBytes(ctx, store, key, content)
 }

@@ -1,8 +1,8 @@
 // Package tier moves cold rows on to Parquet files in an object store, and finds them there again.
 //
 // Files never change. The manifest in the archive says which of them count, and changes in the same
-// transaction as the rows that enter or leave PostgreSQL. No transaction or lock is held while the
-// store is asked for anything, so a slow store delays only what needs it.
+// transaction as the rows that enter or leave PostgreSQL, and as the Iceberg catalog's pointer.
+// No transaction or lock is open while the store is asked for anything, so a slow store delays only what needs it.
 //
 // Conditions on tiered rows are judged by PostgreSQL, to which a row group's values are sent as
 // arrays. That keeps their meaning the same in both tiers, for every type and collation.

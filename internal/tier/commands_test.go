@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/pgstow/pgstow/internal/tier/objectstore/s3test"
+	"github.com/pgstow/pgstow/internal/tier/tiertest"
 	"github.com/pgstow/pgstow/test/pgtest"
 )
 
@@ -126,9 +127,10 @@ func TestTieringSurvivesKillsAndAFailingStore(t *testing.T) {
 	in.policy("tier_after: 1s")
 	in.env = []string{"AWS_ACCESS_KEY_ID=wrong"}
 	in.run(2, "object_store_credentials", "check")
-	for _, point := range []string{"tier.uploaded", "tier.before_commit", "tier.after_commit"} {
-		in.env = []string{"PGSTOW_CRASH_AT=" + point}
+	for _, point := range []string{"announced", "uploaded", "metadata_uploaded", "metadata_uploaded:3", "before_commit", "after_commit", "published", "deleted"} {
+		in.env = []string{"PGSTOW_CRASH_AT=tier." + point}
 		in.run(-1, "crash point", "once")
+		tiertest.ExpectCatalog(t, in.archive, in.store.Config)
 	}
 	in.expect("1|2|2", "6|12|2", "0|0|10")
 
@@ -140,6 +142,7 @@ func TestTieringSurvivesKillsAndAFailingStore(t *testing.T) {
 	in.run(0, "", "once")
 	in.expect("1|2|2", "1|2|2", "6|10|10")
 	in.run(0, "", "verify")
+	tiertest.ExpectCatalog(t, in.archive, in.store.Config)
 	in.archive.Expect(`SELECT count(*) FILTER (WHERE detail ? 'notes'), (SELECT count(*) FROM pgstow.tier_leftovers) FROM pgstow.executions WHERE kind = 'verify'`, "0|0")
 
 	in.store.Inject(func(w http.ResponseWriter, r *http.Request, next http.Handler) {

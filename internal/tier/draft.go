@@ -11,9 +11,8 @@ import (
 	"os"
 	"strings"
 
-	"github.com/jackc/pgx/v5"
-
 	"github.com/pgstow/pgstow/internal/core/crashpoint"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/tier/objectstore"
 	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
@@ -48,10 +47,11 @@ func (d *digester) add(row parquetfile.Row) error {
 }
 
 // draft is a file on its way to the store. It is written to local disk first, so that the statement
-// that feeds it never waits for the store.
+// that fills it never waits for the store.
 type draft struct {
 	*parquetfile.Writer
-	spool *os.File
+	spool   *os.File
+	columns []parquetfile.Column
 	// carried stands for the rows taken over from the file that this one replaces.
 	carried digester
 }
@@ -62,7 +62,7 @@ func newDraft(d parquetfile.Description) (*draft, error) {
 		return nil, fmt.Errorf("tiering needs a temporary folder that it can write (set TMPDIR): %w", err)
 	}
 	_ = os.Remove(spool.Name()) // Where the system allows this, not even a crash leaves the file behind.
-	return &draft{Writer: parquetfile.NewWriter(spool, d), spool: spool}, nil
+	return &draft{Writer: parquetfile.NewWriter(spool, d), spool: spool, columns: d.Columns}, nil
 }
 
 func (d *draft) discard() {
@@ -72,19 +72,37 @@ func (d *draft) discard() {
 
 // carry takes over the rows of a file, except those at the places given for each group.
 func (d *draft) carry(old *Reader, except map[int][]int32) error {
+	columns := make([]model.Column, len(d.columns))
+	for i, c := range d.columns {
+		columns[i] = model.Column{ID: c.ID, OID: c.OID, Replaces: c.Replaces}
+	}
 	for group := range old.file.Groups {
 		if err := old.Load(group); err != nil {
 			return err
 		}
-		skip := except[group]
-		err := old.Each(func(place int, row parquetfile.Row) error {
-			if len(skip) > 0 && int(skip[0]) == place {
-				skip = skip[1:]
-				return nil
-			}
-			return errors.Join(d.carried.add(row), d.Write(row))
-		})
+		values, err := old.Read(columns)
 		if err != nil {
+			return err
+		}
+		if err := d.take(values, except[group]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// take adds rows that are given column by column, except those at some places, which are in order.
+func (d *draft) take(values [][][]byte, except []int32) error {
+	row := make(parquetfile.Row, len(values))
+	for place := range values[0] {
+		if len(except) > 0 && int(except[0]) == place {
+			except = except[1:]
+			continue
+		}
+		for column := range row {
+			row[column] = values[column][place]
+		}
+		if err := errors.Join(d.carried.add(row), d.Write(row)); err != nil {
 			return err
 		}
 	}
@@ -102,14 +120,11 @@ func (k Keeper) upload(ctx context.Context, d *draft, folder string) (file, dige
 		return file{}, digest{}, err
 	}
 	f := file{folder + strings.ToLower(rand.Text()) + ".parquet", summary}
-	err = k.Write(ctx, func(tx pgx.Tx) error {
-		_, err := tx.Exec(ctx, `INSERT INTO pgstow.tier_leftovers (path, table_id, doomed) VALUES ($1, $2, false)`, f.Path, k.Table.ID)
-		return err
-	})
-	if err == nil {
-		err = store.Put(ctx, f.Path, io.NewSectionReader(d.spool, 0, f.Bytes))
+	if err := k.announce(ctx, f.Path); err != nil {
+		return file{}, digest{}, err
 	}
-	if err != nil {
+	crashpoint.Hit("tier.announced")
+	if err := store.Put(ctx, f.Path, io.NewSectionReader(d.spool, 0, f.Bytes)); err != nil {
 		return file{}, digest{}, err
 	}
 	crashpoint.Hit("tier.uploaded")
@@ -125,11 +140,17 @@ func readBack(ctx context.Context, store objectstore.Store, entry file) (digest,
 		}
 		return store.Get(ctx, entry.Path, offset, length)
 	})
+	if err != nil {
+		return digest{}, err
+	}
 	var d digester
-	for group := 0; group < len(entry.Groups) && err == nil; group++ {
-		if err = r.Load(group); err == nil {
-			err = r.Each(func(_ int, row parquetfile.Row) error { return d.add(row) })
+	for group := range entry.Groups {
+		if err := r.Load(group); err != nil {
+			return digest{}, err
+		}
+		if err := r.Each(func(_ int, row parquetfile.Row) error { return d.add(row) }); err != nil {
+			return digest{}, naming(entry.Path, err)
 		}
 	}
-	return d.digest, err
+	return d.digest, nil
 }

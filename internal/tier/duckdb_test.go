@@ -82,7 +82,7 @@ func TestDuckDBReadsWhatPostgreSQLHeld(t *testing.T) {
 		a.Tier(day(2))
 		for query, want := range map[string]string{
 			`SELECT typeof(COLUMNS('^(id|at|small|flag|price|wide|free|f4|f8|day|local|u|raw|doc|stow_date)$')) FROM events LIMIT 1`: "BIGINT|" +
-				"TIMESTAMP WITH TIME ZONE|SMALLINT|BOOLEAN|DECIMAL(12,2)|DECIMAL(30,6)|VARCHAR|FLOAT|DOUBLE|DATE|TIMESTAMP|UUID|BLOB|JSON|DATE",
+				"TIMESTAMP WITH TIME ZONE|INTEGER|BOOLEAN|DECIMAL(12,2)|DECIMAL(30,6)|VARCHAR|FLOAT|DOUBLE|DATE|TIMESTAMP|VARCHAR|BLOB|VARCHAR|DATE",
 			`SELECT wide::text, free, day::text, local::text, hex(raw), stow_table FROM events WHERE id = 1`: "-123456789012345678901.000001|1.500|" +
 				"2020-02-29|2020-02-29 23:59:59|00FF|events",
 			`SELECT coalesce(_stow_exact ->> 'price', price::text), _stow_exact ->> 'day' FROM events WHERE id > 0 ORDER BY id`: "19.90|\nNaN|0044-03-15 BC",

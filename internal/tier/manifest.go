@@ -42,27 +42,42 @@ func findFile(ctx context.Context, db pg.Querier, path string) (file, error) {
 	return f, err
 }
 
-// enter adds an uploaded file to the manifest, unless a clean-up has claimed it.
-func enter(ctx context.Context, tx pgx.Tx, f file) error {
-	tag, err := tx.Exec(ctx, `
-		WITH announced AS (DELETE FROM pgstow.tier_leftovers WHERE path = $1 AND NOT doomed RETURNING path, table_id)
-		INSERT INTO pgstow.tier_files (path, table_id, rows, bytes, sha256, bounds, groups, footer)
-		SELECT path, table_id, $2, $3, $4, $5, $6, $7 FROM announced`, f.Path, f.Rows, f.Bytes, f.SHA256, f.Bounds, f.Groups, f.Footer)
-	if err == nil && tag.RowsAffected() != 1 {
-		return ErrReplaced
-	}
-	return err
+// announce records objects before they are uploaded, so that a clean-up deletes them should they never be used.
+func (k Keeper) announce(ctx context.Context, keys ...string) error {
+	return k.Write(ctx, func(tx pgx.Tx) error {
+		_, err := tx.Exec(ctx, `INSERT INTO pgstow.tier_leftovers (path, table_id, doomed) SELECT unnest($1::text[]), $2, false`, keys, k.Table.ID)
+		return err
+	})
 }
 
-// retire takes a file out of the manifest, and marks it to be deleted.
-func retire(ctx context.Context, tx pgx.Tx, path string) error {
+// enter adds an uploaded file to the manifest, unless a clean-up has marked it to be deleted.
+func enter(ctx context.Context, tx pgx.Tx, f file, sequence int64, outdated bool) error {
 	tag, err := tx.Exec(ctx, `
-		WITH retired AS (DELETE FROM pgstow.tier_files WHERE path = $1 RETURNING path, table_id)
-		INSERT INTO pgstow.tier_leftovers (path, table_id, doomed) SELECT path, table_id, true FROM retired`, path)
-	if err == nil && tag.RowsAffected() != 1 {
+		WITH announced AS (DELETE FROM pgstow.tier_leftovers WHERE path = $1 AND NOT doomed RETURNING path, table_id)
+		INSERT INTO pgstow.tier_files (path, table_id, rows, bytes, sha256, bounds, groups, footer, sequence, outdated)
+		SELECT path, table_id, $2, $3, $4, $5, $6, $7, $8, $9 FROM announced`,
+		f.Path, f.Rows, f.Bytes, f.SHA256, f.Bounds, f.Groups, f.Footer, sequence, outdated)
+	if err != nil {
+		return fmt.Errorf("add %s to the manifest: %w", f.Path, err)
+	}
+	if tag.RowsAffected() != 1 {
 		return ErrReplaced
 	}
-	return err
+	return nil
+}
+
+// retire takes a file out of the manifest, marks it to be deleted, and counts its rows.
+func retire(ctx context.Context, tx pgx.Tx, path string) (rows int64, err error) {
+	err = tx.QueryRow(ctx, `
+		WITH retired AS (DELETE FROM pgstow.tier_files WHERE path = $1 RETURNING path, table_id, rows),
+		     marked AS (INSERT INTO pgstow.tier_leftovers (path, table_id, doomed) SELECT path, table_id, true FROM retired)
+		SELECT rows FROM retired`, path).Scan(&rows)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return 0, ErrReplaced
+	} else if err != nil {
+		return 0, fmt.Errorf("take %s out of the manifest: %w", path, err)
+	}
+	return rows, nil
 }
 
 // Size is how much of a table is in the object store.

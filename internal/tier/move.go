@@ -12,6 +12,7 @@ import (
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 const (
@@ -40,21 +41,28 @@ func (s stretch) args(table int32) []any {
 	return []any{s.From, s.Until, table, fmt.Sprintf("(%d,0)", s.First), fmt.Sprintf("(%d,0)", s.End)}
 }
 
-// Move takes the rows archived before the cutoff from the cold table to the store.
+// Move takes the rows archived before the cutoff from the cold table to the store. It also does what Maintain does.
 func (k Keeper) Move(ctx context.Context, cutoff time.Time) error {
 	return k.withCleanUp(ctx, func() error {
+		columns, err := k.columnsFor(ctx, cutoff)
+		if err != nil {
+			return err
+		}
+		if columns, err = k.evolve(ctx, columns); err != nil {
+			return err
+		}
 		stretches, err := k.plan(ctx, cutoff)
 		if err != nil {
 			return err
 		}
 		for _, s := range stretches {
 			for s.First < s.End {
-				if s.First, err = k.moveFile(ctx, s); err != nil {
+				if s.First, err = k.moveFile(ctx, s, columns); err != nil {
 					return err
 				}
 			}
 		}
-		return nil
+		return k.upgrade(ctx)
 	})
 }
 
@@ -74,18 +82,18 @@ func (k Keeper) plan(ctx context.Context, cutoff time.Time) ([]stretch, error) {
 		GROUP BY tableoid, _stow_archived_at::date ORDER BY 1`, "-infinity", cutoff, k.Table.ID, stepPages)
 	stretches, err := pgx.CollectRows(rows, pgx.RowToStructByPos[stretch])
 	if err != nil {
-		return nil, fmt.Errorf("find the rows to tier: %w", err)
+		return nil, fmt.Errorf("find the rows of %s to tier: %w", k.Table.Name, err)
 	}
 	return stretches, nil
 }
 
 // moveFile moves the first pages of a stretch into one file, and returns the page after them.
-func (k Keeper) moveFile(ctx context.Context, s stretch) (int64, error) {
+func (k Keeper) moveFile(ctx context.Context, s stretch, columns []parquetfile.Column) (int64, error) {
 	if err := k.Permit(ctx); err != nil {
 		return 0, err
 	}
 	folder := k.folder() + "stow_date=" + s.From.UTC().Format(time.DateOnly) + "/"
-	d, replaces, err := k.continued(ctx, folder)
+	d, replaces, err := k.continued(ctx, folder, columns)
 	if err != nil {
 		return 0, err
 	}
@@ -100,7 +108,7 @@ func (k Keeper) moveFile(ctx context.Context, s stretch) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	c := change{add: []file{f}, also: func(tx pgx.Tx) error { return k.takeFromCold(ctx, tx, s, d.carried, stored) }}
+	c := change{add: []file{f}, columns: columns, also: func(tx pgx.Tx) error { return k.takeFromCold(ctx, tx, s, d.carried, stored) }}
 	if replaces != "" {
 		c.remove = []string{replaces}
 	}
@@ -111,21 +119,25 @@ func (k Keeper) moveFile(ctx context.Context, s stretch) (int64, error) {
 	return s.End, nil
 }
 
-// continued begins a draft, with the rows of the folder's small file if it has one of today's columns.
-func (k Keeper) continued(ctx context.Context, folder string) (d *draft, replaces string, err error) {
+// continued begins a draft, with the rows of the folder's small file if it has one of the same columns.
+func (k Keeper) continued(ctx context.Context, folder string, columns []parquetfile.Column) (d *draft, replaces string, err error) {
 	description := describe(k.Table)
+	description.Columns = columns
 	var small string
 	err = k.DB.QueryRow(ctx, `
 		SELECT path FROM pgstow.tier_files WHERE table_id = $1 AND starts_with(path, $2) AND bytes < $3
 		ORDER BY added_at DESC LIMIT 1`, k.Table.ID, folder, smallBytes).Scan(&small)
-	var old *Reader
-	if err == nil {
-		old, err = k.Open(ctx, small)
+	if errors.Is(err, pgx.ErrNoRows) {
+		d, err = newDraft(description)
+		return d, "", err
+	} else if err != nil {
+		return nil, "", fmt.Errorf("look for a small file of %s: %w", k.Table.Name, err)
 	}
-	if err != nil && !errors.Is(err, pgx.ErrNoRows) {
+	old, err := k.Open(ctx, small)
+	if err != nil {
 		return nil, "", err
 	}
-	if old != nil && slices.Equal(old.Columns, description.Columns) {
+	if slices.Equal(old.Columns, columns) {
 		description.Replaces = small
 	}
 	if d, err = newDraft(description); err != nil || description.Replaces == "" {
@@ -145,7 +157,7 @@ func (k Keeper) fill(ctx context.Context, d *draft, s stretch) (int64, error) {
 	for ; step.First < s.End && d.Size() < fileBytes; step.First = step.End {
 		step.End = min(step.First+s.Step, s.End)
 		if err := EachRow(ctx, k.DB, read, step.args(k.Table.ID), d.Write); err != nil {
-			return 0, fmt.Errorf("read the rows to tier: %w", err)
+			return 0, fmt.Errorf("read the rows of %s to tier: %w", k.Table.Name, err)
 		}
 	}
 	return step.First, nil
@@ -156,7 +168,7 @@ func (k Keeper) takeFromCold(ctx context.Context, tx pgx.Tx, s stretch, carried 
 	columns, deleted := storedColumns(k.Table), carried
 	err := EachRow(ctx, tx, `DELETE FROM `+k.Table.Cold()+` WHERE `+inStretch+` RETURNING `+pg.Names("", columns), s.args(k.Table.ID), deleted.add)
 	if err != nil {
-		return fmt.Errorf("delete the tiered rows from the archive: %w", err)
+		return fmt.Errorf("delete the tiered rows of %s from the archive: %w", k.Table.Name, err)
 	}
 	if err := k.confirm(ctx, tx, deleted.digest, stored); err != nil {
 		return err
@@ -174,10 +186,13 @@ func (k Keeper) confirm(ctx context.Context, tx pgx.Tx, inTable, inFile digest) 
 		SELECT EXISTS (SELECT FROM pg_attribute WHERE attrelid = $1::regclass AND attnum > 0 AND NOT attisdropped
 		               AND attname <> '_stow_hidden' AND attname <> ALL ($2::text[]))`,
 		k.Table.Cold(), pg.Each(storedColumns(k.Table), func(c model.Column) string { return c.Name })).Scan(&uncompared)
-	if err == nil && (uncompared || inTable != inFile) {
+	if err != nil {
+		return fmt.Errorf("read the columns of %s: %w", k.Table.Name, err)
+	}
+	if uncompared || inTable != inFile {
 		return errDiffers
 	}
-	return err
+	return nil
 }
 
 var errDiffers = errors.New("the rows in the object store and in the archive differ, so they stay where they were; " +

@@ -63,6 +63,12 @@ func expectTidy(t *testing.T, a *tiertest.Archive, files int) {
 	a.Must(err)
 	a.Expect(`SELECT path FROM pgstow.tier_files ORDER BY path COLLATE "C"`, strings.Join(slices.Sorted(maps.Keys(stored)), "\n"))
 	a.Expect(`SELECT count(*) FROM pgstow.tier_leftovers`, "0")
+	a.ExpectCatalog()
+	described, err := store.List(t.Context(), "_pgstow/")
+	a.Must(err)
+	maps.DeleteFunc(described, func(key string, _ int64) bool { return !strings.Contains(key, "/metadata/") })
+	a.Expect(`SELECT key FROM pgstow.tier_tables, jsonb_path_query(iceberg, 'strict $.** ? (@ like_regex "^_pgstow/")') AS found,
+		LATERAL (SELECT found #>> '{}') AS k(key) ORDER BY key COLLATE "C"`, strings.Join(slices.Sorted(maps.Keys(described)), "\n"))
 	if _, faults, err := archive.CheckLedger(t.Context(), a.Pool, a.Table); len(stored) != files || len(faults) > 0 || err != nil {
 		t.Errorf("%d files, want %d; the ledger: %v, %v", len(stored), files, faults, err)
 	}
@@ -244,6 +250,7 @@ func TestACrashAtAnyStepNeitherLosesNorDoublesARow(t *testing.T) {
 			if got := history(t, a, "id=gte.0"); got != want || !crashed && point < 6 {
 				t.Fatalf("%s, crashing at %d (%v):\n%s\nwant:\n%s", name, point, crashed, got, want)
 			}
+			a.ExpectCatalog()
 			a.Must(step())
 			expectTidy(t, a, 1)
 		}
@@ -260,7 +267,7 @@ func TestPurgeIsExactAndOpensOnlyTheFileThatItSplits(t *testing.T) {
 	a.Tier(day(9))
 	want, due := history(t, a, "id=not.in.(1,2,3,4,5,6,7,8,9,10,11,12,13)"), model.Condition{SQL: "at < $1::date", Args: []string{"2020-01-15"}}
 	server.Inject(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		if r.Header.Get("Range") != "" && !strings.Contains(r.URL.Path, "2024-01-02") {
+		if r.Header.Get("Range") != "" && strings.HasSuffix(r.URL.Path, ".parquet") && !strings.Contains(r.URL.Path, "2024-01-02") {
 			t.Errorf("read %s", r.URL.Path)
 		}
 		next.ServeHTTP(w, r)

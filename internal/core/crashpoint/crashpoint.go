@@ -2,7 +2,7 @@
 // It does so only in a build with the tag crashpoints, when PGSTOW_CRASH_AT is name or name:nth.
 package crashpoint
 
-// Names lists the crash points that a run without an object store can reach. Tiering has three more.
+// Names lists the crash points that a run without an object store can reach. Tiering has its own, which its tests reach.
 var Names = []string{
 	"slot.created",
 	"copy.before_commit", "copy.after_commit", "copy.indexed",
