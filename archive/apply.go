@@ -13,6 +13,8 @@ import (
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/pg/change"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
+	"github.com/pgstow/pgstow/internal/pg/schemadiff"
 )
 
 // Generator computes the generated columns that the stream leaves out.
@@ -46,6 +48,9 @@ type Applier struct {
 const byKey = `SELECT set_config('enable_seqscan', 'off', true), set_config('enable_mergejoin', 'off', true),
 	set_config('enable_hashjoin', 'off', true), set_config('random_page_cost', '1', true), set_config('work_mem', '32MB', true)`
 
+// impatient keeps a lock on one table from stopping the stream. That table's changes then go to its backlog.
+const impatient = `SET LOCAL lock_timeout = '3s'`
+
 // anyPlan undoes byKey.
 const anyPlan = `SELECT set_config('enable_seqscan', 'on', true), set_config('enable_mergejoin', 'on', true), set_config('enable_hashjoin', 'on', true)`
 
@@ -55,7 +60,7 @@ func (w *Writer) Begin(ctx context.Context) (*Applier, error) {
 	if err != nil {
 		return nil, fmt.Errorf("reach the archive: %w", err)
 	}
-	return &Applier{pipeline: pipeline{conn: conn.Conn().PgConn(), opening: []string{"BEGIN", w.fenceSQL(), byKey}}, source: w.Source, pooled: conn}, nil
+	return &Applier{pipeline: pipeline{conn: conn.Conn().PgConn(), opening: []string{"BEGIN", w.fenceSQL(), byKey, impatient}}, source: w.Source, pooled: conn}, nil
 }
 
 // Send has the archive work on what is queued while the caller prepares more. A later call returns any failure.
@@ -109,6 +114,8 @@ type run struct {
 	active []model.Column
 	places []int
 	binary bool
+	// xml lists the places of the xml columns.
+	xml []int
 	// inexact is set when the result may differ from the source, so that a reconcile must follow.
 	inexact bool
 }
@@ -120,6 +127,7 @@ func (a *Applier) Apply(ctx context.Context, target Target, changes []change.Cha
 		return false, ErrShape
 	}
 	r := &run{pipeline: &a.pipeline, Target: target, active: target.Table.Shape.Active(), places: places, binary: changes[0].Relation.Binary}
+	r.xml = xmlColumns(r.active)
 	if err := r.apply(ctx, changes, a.fromBacklog); err != nil {
 		return false, fmt.Errorf("apply changes to %s: %w", target.Table.Name, err)
 	}
@@ -146,9 +154,13 @@ func (r *run) collapse(ctx context.Context, changes []change.Change) error {
 	var c collapser = newKeyless(r)
 	if !r.Table.Shape.Keyless() {
 		c = newKeyed(r, len(events))
+	} else if schemadiff.Partitioned(r.Table.Shape) {
+		forgetMoves(events)
 	}
 	for _, e := range events {
 		switch {
+		case e.op == change.Unreadable:
+			r.inexact = true
 		case e.op != change.Truncate:
 			if err := c.add(ctx, e); err != nil {
 				return err
@@ -165,6 +177,23 @@ func (r *run) collapse(ctx context.Context, changes []change.Change) error {
 	return nil
 }
 
+func (r *run) readTuple(t change.Tuple, row change.Row) {
+	t.Read(row, r.places)
+	for _, i := range r.xml {
+		row[i] = rowset.ProtectXML(row[i], r.active[i].OID)
+	}
+}
+
+// xmlColumns lists the places of the columns whose streamed text must go through rowset.ProtectXML.
+func xmlColumns(active []model.Column) (places []int) {
+	for i, c := range active {
+		if rowset.IsXML(c.OID) && !c.Computed {
+			places = append(places, i)
+		}
+	}
+	return places
+}
+
 func (r *run) read(changes []change.Change) []event {
 	var spare change.Row
 	read := func(t change.Tuple) (row change.Row) {
@@ -176,7 +205,7 @@ func (r *run) read(changes []change.Change) []event {
 			spare = make(change.Row, width*min(len(changes), 256))
 		}
 		row, spare = spare[:width:width], spare[width:]
-		t.Read(row, r.places)
+		r.readTuple(t, row)
 		return row
 	}
 	events := make([]event, len(changes))
@@ -221,11 +250,11 @@ func (r *run) fill(ctx context.Context, rows []change.Row) error {
 		r.inexact = true // The column became generated while the stream was in binary form.
 		return nil
 	}
-	err := r.Generator.Fill(ctx, rows)
-	if pg.Rejected(err) {
-		r.inexact, err = true, nil // The expression has changed since.
+	if err := r.Generator.Fill(ctx, rows); !pg.Rejected(err) {
+		return err
 	}
-	return err
+	r.inexact = true // The expression has changed since.
+	return nil
 }
 
 // closeOurs ends the bookkeeping of pgstow's own transactions, now that the stream has delivered them.

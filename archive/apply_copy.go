@@ -63,7 +63,7 @@ func (r *run) copyRows(ctx context.Context, changes []change.Change) error {
 		encode = appendBinaryRow
 	}
 	for i, c := range changes {
-		c.New.Read(row, r.places)
+		r.readTuple(c.New, row)
 		if out.buffer = encode(out.buffer, row); len(out.buffer) >= copyChunkBytes || i+1 == len(changes) {
 			if _, err := out.rows.Write(out.buffer); err != nil {
 				return cmp.Or(r.wait(), err)

@@ -38,13 +38,18 @@ type keyed struct {
 	entries []entry
 	// shortLived are rows that both came and went within the run.
 	shortLived []goneRow
-	scratch    []byte
+	// vacated holds the roughKey of each row that has left. It is nil for a key that has only one spelling.
+	vacated map[string]bool
+	scratch []byte
 }
 
 func newKeyed(r *run, events int) *keyed {
 	k := &keyed{run: r, index: make(map[string]int, events), entries: make([]entry, 0, events)}
 	for _, name := range r.Table.Shape.Key {
 		k.key = append(k.key, slices.IndexFunc(r.active, func(c model.Column) bool { return c.Name == name }))
+	}
+	if slices.ContainsFunc(k.key, func(i int) bool { return !oneSpelling(r.active[i]) }) {
+		k.vacated = map[string]bool{}
 	}
 	return k
 }
@@ -69,7 +74,7 @@ func (k *keyed) add(ctx context.Context, e event) error {
 	case change.Insert:
 		k.insert(e.new, e.fate.lsn)
 	case change.Delete:
-		k.remove(k.entry(e.old), e.fate)
+		k.vacate(k.entry(e.old), e.fate)
 	default:
 		return k.update(ctx, e)
 	}
@@ -78,6 +83,10 @@ func (k *keyed) add(ctx context.Context, e event) error {
 
 // insert gives a key its row. If the key is taken, a delete went unseen, and the old row is history.
 func (k *keyed) insert(row change.Row, lsn uint64) {
+	// Entries go by a key's bytes, so two spellings of one key must not meet in one statement.
+	if len(k.vacated) > 0 && k.vacated[k.roughKey(row)] {
+		k.queue()
+	}
 	e := k.entry(row)
 	if k.Replaying {
 		e.leaves, e.fate = true, fate{} // What the copy put there is this row, or a later one.
@@ -85,6 +94,13 @@ func (k *keyed) insert(row change.Row, lsn uint64) {
 		k.remove(e, fate{deleted, lsn})
 	}
 	e.row = row
+}
+
+// vacate is remove for a row whose key is then free.
+func (k *keyed) vacate(e *entry, f fate) {
+	if k.remove(e, f); k.vacated != nil {
+		k.vacated[k.roughKey(e.key)] = true
+	}
 }
 
 func (k *keyed) remove(e *entry, f fate) {
@@ -116,20 +132,32 @@ func (k *keyed) update(ctx context.Context, ev event) error {
 	case whole && !moved:
 		e.row = row
 	case whole:
-		k.remove(e, fate{})
+		k.vacate(e, fate{})
 		k.insert(row, ev.fate.lsn)
 	case !moved:
 		e.patch = row
 	default:
-		// Only the live table has the large values, so the row changes its key there.
-		k.inexact = k.inexact || k.Replaying
-		k.insert(row, ev.fate.lsn)
-		k.entry(row).row = nil
-		k.queue()
-		k.entry(before).patch = row
-		k.queue()
+		k.moveInPlace(before, row, ev.fate.lsn)
 	}
 	return nil
+}
+
+// moveInPlace changes a row's key in the live table, which alone has the large values that were not resent.
+// Another row that holds the new key there is history; the row itself, under an equal key, is not.
+func (k *keyed) moveInPlace(before, row change.Row, lsn uint64) {
+	other := fate{deleted, lsn}
+	if k.Replaying {
+		k.inexact, other = true, fate{}
+	}
+	k.queue()
+	a := &rowArrays{rows: 1, binary: k.binary}
+	taken, itself := k.match(a, func(int) change.Row { return row }), k.match(a, func(int) change.Row { return before })
+	fates := a.fates(func(int) fate { return other })
+	gone := fmt.Sprintf("DELETE FROM %s AS l USING %s WHERE %s AND NOT (%s) RETURNING %s, l.*", k.Table.Live(), a.from(), taken, itself, fates)
+	k.pipeline.queue(k.Table.openPartitionSQL())
+	k.pipeline.queue(k.Table.toCold(gone, k.Table.Shape.Columns)+"SELECT", a.params...)
+	k.entry(before).patch = row
+	k.queue()
 }
 
 // generateLate computes generated columns from large values that only the live table has.
@@ -184,6 +212,7 @@ func (k *keyed) queue() {
 	k.queueShortLived(k.shortLived)
 	k.queueRows(staying)
 	clear(k.index)
+	clear(k.vacated)
 	k.entries, k.shortLived = k.entries[:0], nil
 }
 

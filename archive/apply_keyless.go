@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"slices"
@@ -30,6 +31,28 @@ func content(row change.Row) string {
 		all = appendValue(all, value)
 	}
 	return string(all)
+}
+
+// forgetMoves makes no history of a row that one transaction deletes and inserts again unchanged,
+// which is how rows move from one partition to another.
+func forgetMoves(events []event) {
+	type place struct {
+		lsn     uint64
+		content string
+	}
+	deletes := map[place][]int{}
+	for i, e := range events {
+		if e.op == change.Delete && e.old != nil && bytes.Equal(e.fate.state, deleted) {
+			at := place{e.fate.lsn, content(e.old)}
+			deletes[at] = append(deletes[at], i)
+		}
+		if e.op != change.Insert || len(deletes) == 0 {
+			continue
+		}
+		if at := (place{e.fate.lsn, content(e.new)}); len(deletes[at]) > 0 {
+			events[deletes[at][0]].fate.state, deletes[at] = nil, deletes[at][1:]
+		}
+	}
 }
 
 func (k *keyless) add(_ context.Context, e event) error {

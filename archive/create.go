@@ -22,7 +22,8 @@ func shorten(name, suffix string) string {
 	return strings.ToValidUTF8(name[:model.MaxNameBytes-len(suffix)], "") + suffix
 }
 
-func viewName(source string, table model.TableName) model.TableName {
+// ViewName names the view over a source's table.
+func ViewName(source string, table model.TableName) model.TableName {
 	if table.Schema != "public" {
 		source += "__" + table.Schema
 	}
@@ -33,7 +34,7 @@ func definition(c model.Column) string { return pg.Ident(c.Name) + " " + c.Type 
 
 // Create makes the storage of a table that is about to be copied. The live table's index comes after the copy.
 func (tx *Tx) Create(ctx context.Context, name model.TableName, policyName string, shape model.Shape) (Table, error) {
-	t := Table{Source: tx.Source, Name: name, PolicyName: policyName, ViewName: viewName(tx.Source, name), Shape: shape,
+	t := Table{Source: tx.Source, Name: name, PolicyName: policyName, ViewName: ViewName(tx.Source, name), Shape: shape,
 		State: model.Copying, CopiedTo: []string{}, ColdSpan: "month"}
 	t.Shape.Columns = slices.Clone(shape.Columns)
 	for i := range t.Shape.Columns {
@@ -114,7 +115,7 @@ func (tx *Tx) IndexAge(ctx context.Context, t *Table, column string) error {
 
 // Rename follows a table that the source has renamed or moved. Grants and views over it come along.
 func (tx *Tx) Rename(ctx context.Context, t *Table, name model.TableName) error {
-	from, to := t.ViewName, viewName(t.Source, name)
+	from, to := t.ViewName, ViewName(t.Source, name)
 	if old := t.Name.String(); name != t.Name && !slices.Contains(t.RenamedFrom, old) {
 		t.RenamedFrom = append(slices.Clip(t.RenamedFrom), old)
 	}
@@ -135,6 +136,12 @@ func (tx *Tx) Rename(ctx context.Context, t *Table, name model.TableName) error 
 // Load appends rows in binary COPY format to the live table, and counts them.
 func (tx *Tx) Load(ctx context.Context, t Table, rows io.Reader) (int64, error) {
 	count, err := tx.copyIn(ctx, t.Live(), t.Shape.Active(), rows)
+	return count, t.failed("copy rows of", err)
+}
+
+// LoadKeyless is Load for a table without a key. Each row ends with its digest.
+func (tx *Tx) LoadKeyless(ctx context.Context, t Table, rows io.Reader) (int64, error) {
+	count, err := tx.copyIn(ctx, t.Live(), append(t.Shape.Active(), model.Column{Name: "_stow_digest"}), rows)
 	return count, t.failed("copy rows of", err)
 }
 

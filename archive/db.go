@@ -13,9 +13,9 @@ import (
 
 // Open connects to an archive database and brings its bookkeeping schema up to date.
 func Open(ctx context.Context, url string, connections int32) (*pgxpool.Pool, error) {
-	pool, err := pg.Pool(url, connections, nil)
+	pool, err := pg.PoolWithin(ctx, url, connections, 2, nil)
 	if err != nil {
-		return nil, fmt.Errorf("archive: %w", err)
+		return nil, fmt.Errorf("reach the archive: %w", err)
 	}
 	if err := migrations.Apply(ctx, pool); err != nil {
 		pool.Close()

@@ -67,6 +67,10 @@ func (m *migration) matchColumns(ctx context.Context, now model.Shape) error {
 			continue
 		}
 		c.ID, c.Former, c.Replaces, c.Unfilled = old.ID, old.Former, old.Replaces, old.Unfilled
+		c.AddedAfter = old.AddedAfter
+		if err := m.relabel(ctx, old, &c); err != nil {
+			return err
+		}
 		if c.Name != old.Name {
 			c.Former = append(slices.Clone(c.Former), old.Name)
 		}
@@ -142,8 +146,16 @@ func (m *migration) addColumns(ctx context.Context) error {
 	if len(m.added) == 0 {
 		return nil
 	}
-	var statements []string
-	for _, c := range m.added {
+	var (
+		statements []string
+		lastID     int64
+	)
+	err := m.QueryRow(ctx, `SELECT coalesce(pg_sequence_last_value(pg_get_serial_sequence($1, '_stow_id')), 0)`, m.t.Cold()).Scan(&lastID)
+	if err != nil {
+		return err
+	}
+	for i, c := range m.added {
+		m.added[i].AddedAfter = lastID
 		for _, table := range []string{m.t.Live(), m.t.Cold()} {
 			statements = append(statements, fmt.Sprintf("ALTER TABLE %s ADD %s", table, definition(c)))
 			if slices.Contains(m.copied, c.Replaces) {

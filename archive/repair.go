@@ -16,6 +16,8 @@ type Scope struct {
 	// All is the whole table. Otherwise it is the rows of Keys, which may be none.
 	All  bool
 	Keys []rowset.ID
+	// Returning says that a staged row which the live table lacks may be one that had left the source.
+	Returning bool
 }
 
 // Stage loads the source's rows, in binary COPY format, for Repair or Compare in the same transaction.
@@ -37,6 +39,8 @@ type difference struct {
 	extra string
 	// wrong is a query for staged rows that live lacks, or holds with other values.
 	wrong string
+	// missing is a query for the staged rows that live lacks, whatever its values in columns that are Unfilled.
+	missing string
 }
 
 // byContent reports whether rows must be matched by content: there is no key, or live does not have its values yet.
@@ -58,8 +62,9 @@ func (t Table) difference(scope Scope) difference {
 	if t.byContent() {
 		filled := slices.DeleteFunc(slices.Clone(active), func(c model.Column) bool { return c.Unfilled })
 		return difference{
-			extra: "l.ctid IN (" + surplus(t.Live(), "pg_temp.stage", filled) + ")",
-			wrong: fmt.Sprintf("SELECT %s FROM pg_temp.stage WHERE ctid IN (%s)", pg.Names("", active), surplus("pg_temp.stage", t.Live(), active)),
+			extra:   "l.ctid IN (" + surplus(t.Live(), "pg_temp.stage", filled) + ")",
+			wrong:   fmt.Sprintf("SELECT %s FROM pg_temp.stage WHERE ctid IN (%s)", pg.Names("", active), surplus("pg_temp.stage", t.Live(), active)),
+			missing: fmt.Sprintf("SELECT %s FROM pg_temp.stage WHERE ctid IN (%s)", pg.Names("", active), surplus("pg_temp.stage", t.Live(), filled)),
 		}
 	}
 	same := rowset.Archive.SameKey("l.", "s.", key)
@@ -67,6 +72,10 @@ func (t Table) difference(scope Scope) difference {
 		extra: "NOT EXISTS (SELECT FROM pg_temp.stage AS s WHERE " + same + ")",
 		wrong: fmt.Sprintf("SELECT %s FROM pg_temp.stage AS s LEFT JOIN %s AS l ON %s WHERE l.ctid IS NULL OR %s <> %s",
 			pg.Names("s.", active), t.Live(), same, rowset.Archive.Digest("s.", active), rowset.Archive.Digest("l.", active)),
+	}
+	d.missing = fmt.Sprintf("SELECT %s FROM pg_temp.stage AS s WHERE NOT EXISTS (SELECT FROM %s AS l WHERE %s)", pg.Names("s.", active), t.Live(), same)
+	if t.Rewound {
+		d.missing = d.wrong // The key may have been used again since.
 	}
 	if !scope.All {
 		d.extra += " AND " + rowset.Archive.MatchLiteral("l.", key, scope.Keys)
@@ -88,16 +97,16 @@ func (tx *Tx) Repair(ctx context.Context, t Table, scope Scope, lsn uint64) (int
 	d := t.difference(scope)
 	extra, err := tx.retire(ctx, t, d.extra, fate{deleted, lsn})
 	if err != nil {
-		return 0, err
+		return 0, t.failed("repair", err)
+	}
+	if t.Rewound || scope.Returning {
+		if err := tx.hideReturned(ctx, t, d); err != nil {
+			return 0, t.failed("repair", err)
+		}
 	}
 	if t.byContent() && slices.ContainsFunc(t.Shape.Columns, func(c model.Column) bool { return c.Unfilled }) {
 		// What is left differs only in columns that are new, so it is replaced and is no history.
 		if err := tx.run(ctx, fmt.Sprintf("DELETE FROM %s WHERE ctid IN (%s)", t.Live(), surplus(t.Live(), "pg_temp.stage", t.Shape.Active()))); err != nil {
-			return 0, t.failed("repair", err)
-		}
-	}
-	if t.Rewound {
-		if err := tx.hideReturned(ctx, t, d); err != nil {
 			return 0, t.failed("repair", err)
 		}
 	}
@@ -112,18 +121,6 @@ func (tx *Tx) Repair(ctx context.Context, t Table, scope Scope, lsn uint64) (int
 	digest := rowset.Archive.Digest("", t.Shape.Active())
 	err = tx.run(ctx, fmt.Sprintf("UPDATE %s SET _stow_digest = %s WHERE _stow_digest IS DISTINCT FROM %[2]s", t.Live(), digest))
 	return extra + tag.RowsAffected(), t.failed("repair", err)
-}
-
-// hideReturned hides one cold twin, the latest, of each row that a source restored to an earlier time holds again.
-func (tx *Tx) hideReturned(ctx context.Context, t Table, d difference) error {
-	return tx.run(ctx, fmt.Sprintf(`
-		WITH back AS (SELECT %[1]s AS digest, count(*) AS copies FROM (%[2]s) AS w GROUP BY 1),
-		twins AS (
-			SELECT _stow_id, copies, row_number() OVER (PARTITION BY digest ORDER BY _stow_id DESC) AS n
-			FROM (SELECT _stow_id, %[1]s AS digest FROM %[3]s WHERE NOT _stow_hidden) AS c JOIN back USING (digest)
-		)
-		UPDATE %[3]s SET _stow_hidden = true WHERE _stow_id IN (SELECT _stow_id FROM twins WHERE n <= copies)`,
-		rowset.Archive.Digest("", t.Shape.Active()), d.wrong, t.Cold()))
 }
 
 // RecoverRestores ends the restores whose delivery the stream has missed: a cold row is hidden only if

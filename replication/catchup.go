@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -20,9 +21,13 @@ import (
 const (
 	firstWindow = 96 << 20
 	maxWindow   = 256 << 20
-	// maxSpan bounds the source's temporary space. A window's output can hold any transaction that
-	// began after the slot's restart point, so a huge transaction is left to the walsender.
+	// A window's output waits in a temporary file on the source. It can hold any transaction that began after the
+	// slot's restart point, so a span of more WAL than maxSpan is left to the walsender, which needs no such file.
 	maxSpan = 1 << 30
+	// Compressed values can make the output a hundred times larger than the WAL. So temp_file_limit bounds the
+	// file too, at a little over the span but within these sizes, and the walsender takes a window that needs more.
+	leastTempBytes = 32 << 20
+	mostTempBytes  = 512 << 20
 )
 
 var errUnfit = errors.New("a transaction spans too much WAL")
@@ -38,6 +43,15 @@ type window struct {
 
 // catchUp delivers the backlog that there is now. If it cannot, it leaves the rest to the walsender.
 func (st *stream) catchUp(ctx context.Context) error {
+	obstacle, err := st.sqlObstacle(ctx)
+	if err != nil {
+		return err
+	}
+	if obstacle != "" {
+		st.log.Debug("catching up over the replication protocol", "because", obstacle)
+		st.walsenderUntil = math.MaxUint64
+		return nil
+	}
 	defer st.markRestart(ctx)()
 	slot, err := st.checkSlot(ctx)
 	if err != nil {
@@ -47,6 +61,30 @@ func (st *stream) catchUp(ctx context.Context) error {
 		return err
 	}
 	return st.moveSlotToEnd(ctx)
+}
+
+// sqlObstacle says why the backlog must not be read through SQL on this source, or is empty.
+func (st *stream) sqlObstacle(ctx context.Context) (string, error) {
+	if st.Pool.Config().MaxConns < poolSize {
+		return "the role may have only a few connections", nil
+	}
+	var waitsForStandbys, bounded bool
+	err := st.Pool.QueryRow(ctx, `
+		SELECT coalesce(current_setting('synchronized_standby_slots', true), '') <> '', setting::bigint BETWEEN 0 AND $1
+		FROM pg_settings WHERE name = 'temp_file_limit'`, mostTempBytes>>10).Scan(&waitsForStandbys, &bounded)
+	switch {
+	case err != nil:
+		return "", fmt.Errorf("read the source's settings: %w", err)
+	case waitsForStandbys:
+		return "synchronized_standby_slots is set, and a temporary copy of the slot would not wait for those standbys", nil
+	case bounded:
+		return "", nil
+	}
+	_, err = st.Pool.Exec(ctx, `SELECT set_config('temp_file_limit', current_setting('temp_file_limit'), true)`)
+	if pg.Rejected(err) {
+		return "the role has no temp_file_limit of 512MB or less, and may not set one", nil
+	}
+	return "", err
 }
 
 func (st *stream) readWindows(ctx context.Context, slot Slot) error {
@@ -136,6 +174,13 @@ func (st *stream) decodeWindow(ctx context.Context, conn *pgx.Conn, slot string,
 	}
 	if span > maxSpan {
 		return window{}, errUnfit
+	}
+	// A role that may not set the limit has one already, or sqlObstacle would have said so.
+	_, err = conn.Exec(ctx, `
+		SELECT set_config(name, least(nullif(reset_val::bigint, -1), $1)::text, false) FROM pg_settings WHERE name = 'temp_file_limit'`,
+		min(max(span+span/4, leastTempBytes), mostTempBytes)>>10)
+	if err != nil && !pg.Rejected(err) {
+		return window{}, err
 	}
 	result := conn.PgConn().ExecParams(ctx,
 		`SELECT data FROM pg_logical_slot_get_binary_changes($1, $2, NULL, `+pg.Join(st.options(), pg.Literal)+`)`,

@@ -51,9 +51,11 @@ func (c Chunk) Where(key []model.Column) string {
 // NextChunk finds the range of about so many rows that follows a key.
 func (s *Source) NextChunk(ctx context.Context, t *catalog.Table, after []string, rows int64) (Chunk, error) {
 	chunk, key := Chunk{After: after}, t.Shape.KeyColumns()
-	err := s.Pool.QueryRow(ctx, fmt.Sprintf(`
-		SELECT ARRAY[%s] FROM (SELECT %s FROM %s AS t WHERE %s ORDER BY %s OFFSET $1 LIMIT 1) AS t`,
-		rowset.Texts("t.", key), pg.Names("t.", key), t.From(), chunk.Where(key), keyList(key)), rows-1).Scan(&chunk.Last)
+	err := s.ReadChunks(ctx, t, func(ctx context.Context, tx pgx.Tx) error {
+		return tx.QueryRow(ctx, fmt.Sprintf(`
+			SELECT ARRAY[%s] FROM (SELECT %s FROM %s AS t WHERE %s ORDER BY %s OFFSET $1 LIMIT 1) AS t`,
+			rowset.Texts("t.", key), pg.Names("t.", key), t.From(), chunk.Where(key), keyList(key)), rows-1).Scan(&chunk.Last)
+	})
 	if err != nil && !errors.Is(err, pgx.ErrNoRows) {
 		return chunk, fmt.Errorf("divide %s into chunks: %w", t.Name, err)
 	}
@@ -71,13 +73,28 @@ func (s *Source) PartitionsWhere(ctx context.Context, partitions []uint32) (wher
 // CopyRows sends the rows of a table that meet a condition on the alias t, in binary COPY format
 // and in the archive's types, to load.
 func CopyRows(ctx context.Context, conn *pgconn.PgConn, t *catalog.Table, columns []model.Column, where string, load func(io.Reader) error) error {
-	query := fmt.Sprintf("SELECT %s FROM %s AS t WHERE %s", rowset.Source.Values("t.", columns), t.From(), where)
+	query := fmt.Sprintf("SELECT %s FROM %s AS t WHERE %s", copyList(columns), t.From(), where)
 	return Pipe(ctx, conn, query, load)
+}
+
+// CopyWithDigests is CopyRows for a whole table, with each row's digest after its columns.
+func CopyWithDigests(ctx context.Context, conn *pgconn.PgConn, t *catalog.Table, columns []model.Column, load func(io.Reader) error) error {
+	return Pipe(ctx, conn, fmt.Sprintf("SELECT %s, %s FROM %s AS t", copyList(columns), rowset.Source.Digest("t.", columns), t.From()), load)
+}
+
+func copyList(columns []model.Column) string {
+	return pg.Join(columns, func(c model.Column) string { return rowset.ForCopy(rowset.Source.Value("t.", c), c.OID) })
 }
 
 // Pipe sends a query's rows in binary COPY format to load, holding only a buffer of them.
 func Pipe(ctx context.Context, conn *pgconn.PgConn, query string, load func(io.Reader) error) error {
 	reader, writer := io.Pipe()
+	// A backend that is waiting to send ignores a cancel request, and would keep its locks for as long as load is slow.
+	socket := conn.Conn()
+	defer context.AfterFunc(ctx, func() {
+		writer.CloseWithError(context.Cause(ctx))
+		_ = socket.Close() // The connection is given up either way.
+	})()
 	sent := make(chan error, 1)
 	go func() {
 		buffered := bufio.NewWriterSize(writer, 256<<10)

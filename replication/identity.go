@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/pgstow/pgstow/internal/core/retry"
 	"github.com/pgstow/pgstow/internal/pg"
 )
 
@@ -23,12 +25,23 @@ type Identity struct {
 // Reaches reports whether a position on a timeline is part of the source's history.
 func (id Identity) Reaches(timeline int32, lsn uint64) bool { return lsn <= id.ends[timeline] }
 
-func (s *Source) connectWalsender(ctx context.Context) (*pgconn.PgConn, error) {
-	config, err := pg.Config(s.url, pg.Settings{"replication": "database"})
+// connectWalsender opens a replication connection. With unconverted, text comes in the source's own encoding.
+func (s *Source) connectWalsender(ctx context.Context, unconverted bool) (conn *pgconn.PgConn, err error) {
+	// A timeout that suits a nearby standby would end the stream whenever a distant archive is slow to take a batch.
+	settings := pg.Settings{"replication": "database", "wal_sender_timeout": "60s"}
+	if unconverted {
+		settings["client_encoding"] = sqlASCII
+	}
+	config, err := pg.Config(s.url, settings)
 	if err != nil {
 		return nil, err
 	}
-	conn, err := pgconn.ConnectConfig(ctx, &config.ConnConfig.Config)
+	// Under a low connection limit, the session before this one takes a moment to go.
+	schedule := retry.Schedule{First: 50 * time.Millisecond, Longest: time.Second, Patience: 5 * time.Second}
+	err = schedule.Do(ctx, func(err error) bool { return pg.Code(err) == pg.TooManyConnections }, func() (err error) {
+		conn, err = pgconn.ConnectConfig(ctx, &config.ConnConfig.Config)
+		return err
+	})
 	if err != nil {
 		return nil, fmt.Errorf("open a replication connection: %w", err)
 	}
@@ -37,7 +50,7 @@ func (s *Source) connectWalsender(ctx context.Context) (*pgconn.PgConn, error) {
 
 // Identify asks the source who it is, over a replication connection.
 func (s *Source) Identify(ctx context.Context) (Identity, error) {
-	conn, err := s.connectWalsender(ctx)
+	conn, err := s.connectWalsender(ctx, false)
 	if err != nil {
 		return Identity{}, err
 	}

@@ -7,16 +7,25 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgstow/pgstow/internal/core/retry"
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/pg/catalog"
 )
 
+// alter changes the publication, and tries for a while if a table is locked.
 func (s *Source) alter(ctx context.Context, statement string) error {
-	return pg.RetryLocks(ctx, 20*time.Second, func() error {
-		_, err := s.Pool.Exec(ctx, statement)
-		return err
+	return pg.RetryLocks(ctx, 20*time.Second, func() error { return s.alterOnce(ctx, statement) })
+}
+
+// alterOnce changes the publication. That needs a lock which conflicts with autovacuum's.
+func (s *Source) alterOnce(ctx context.Context, statement string) error {
+	return s.Pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+		return pg.Outlast(ctx, s.Pool, conn.Conn(), func(ctx context.Context) error {
+			_, err := conn.Exec(ctx, statement)
+			return err
+		})
 	})
 }
 
@@ -44,7 +53,7 @@ func (s *Source) Unpublish(ctx context.Context, keep []uint32) error {
 		return fmt.Errorf("read the publication: %w", err)
 	}
 	for _, statement := range statements {
-		if _, err := s.Pool.Exec(ctx, statement); err != nil && !pg.Contended(err) && !pg.Rejected(err) {
+		if err := s.alterOnce(ctx, statement); err != nil && !pg.GaveWay(err) && !pg.Rejected(err) {
 			return fmt.Errorf("unpublish a table: %w", err)
 		}
 	}

@@ -5,10 +5,13 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
+	"regexp"
+	"sync/atomic"
 
 	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
@@ -22,25 +25,50 @@ type Source struct {
 	Name string
 	// Version is server_version_num.
 	Version int
-	url     string
+
+	url, encoding string
+	// readers limits long reads, so that the pool keeps a connection to watch their locks.
+	readers *semaphore.Weighted
+	// convertUntil is the position up to which the stream converts text to UTF-8 itself.
+	convertUntil atomic.Uint64
+	zone         atomic.Pointer[string]
 }
+
+const (
+	poolSize = 12
+	// spareConnections are those beside the pool: the stream's, and one that lasts a moment.
+	spareConnections = 2
+	// LeastConnections is how many connections a role must be allowed on a source.
+	LeastConnections = 3 + spareConnections
+)
 
 // Open connects to a source. It changes nothing there.
 func Open(ctx context.Context, source model.Source) (*Source, error) {
-	pool, err := pg.Pool(source.URL, 12, pg.Settings{"lock_timeout": "400ms"})
+	pool, err := pg.PoolWithin(ctx, source.URL, poolSize, spareConnections, pg.Settings{"lock_timeout": "400ms"})
 	if err != nil {
-		return nil, fmt.Errorf("source %s: %w", source.Name, err)
+		return nil, fmt.Errorf("reach source %s: %w", source.Name, err)
 	}
-	s := &Source{Pool: pool, url: source.URL}
-	var database string
-	err = pool.QueryRow(ctx, `SELECT current_database(), current_setting('server_version_num')::int`).Scan(&database, &s.Version)
+	s := &Source{Pool: pool, url: source.URL, readers: semaphore.NewWeighted(int64(max(pool.Config().MaxConns-2, 1)))}
+	var (
+		database string
+		slots    []string
+	)
+	prefix := fmt.Sprintf("pgstow_%.40s_", source.Name)
+	err = pool.QueryRow(ctx, `
+		SELECT current_database(), current_setting('server_version_num')::int, current_setting('server_encoding'),
+		       ARRAY(SELECT slot_name::text FROM pg_replication_slots WHERE database = current_database() AND slot_name ~ $1)`,
+		"^"+regexp.QuoteMeta(prefix)+"[0-9a-f]{8}$").Scan(&database, &s.Version, &s.encoding, &slots)
 	if err != nil {
 		pool.Close()
 		return nil, fmt.Errorf("reach source %s: %w", source.Name, err)
 	}
 	// Slot names are shared by a server's databases, so the database is part of this one.
 	sum := sha256.Sum256([]byte(source.Name + "\x00" + database))
-	s.Name = fmt.Sprintf("pgstow_%.40s_%x", source.Name, sum[:4])
+	s.Name = fmt.Sprintf("%s%x", prefix, sum[:4])
+	// A database that was renamed keeps its slot. Where the source's name was cut short, the slot may be another source's.
+	if len(slots) == 1 && len(source.Name) < 40 {
+		s.Name = slots[0]
+	}
 	return s, nil
 }
 
@@ -70,6 +98,9 @@ func (s *Source) Barrier(ctx context.Context) (lsn uint64, err error) {
 
 // Zone is the time zone that the source gives a session which does not choose one.
 func (s *Source) Zone(ctx context.Context) (zone string, err error) {
+	if known := s.zone.Load(); known != nil {
+		return *known, nil
+	}
 	config, err := pg.Plain(s.url)
 	if err != nil {
 		return "", err
@@ -79,7 +110,9 @@ func (s *Source) Zone(ctx context.Context) (zone string, err error) {
 		return "", fmt.Errorf("read the source's time zone: %w", err)
 	}
 	defer pg.Close(conn)
-	return conn.ParameterStatus("TimeZone"), nil
+	zone = conn.ParameterStatus("TimeZone")
+	s.zone.Store(&zone)
+	return zone, nil
 }
 
 func lsnText(lsn uint64) string { return pglogrepl.LSN(lsn).String() }

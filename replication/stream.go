@@ -32,17 +32,28 @@ type stream struct {
 	log  *slog.Logger
 	// walsenderUntil is the position up to which decoding through SQL has proved unfit.
 	walsenderUntil uint64
+	// unconverted is set while text is asked for in the source's own encoding.
+	unconverted bool
 }
 
 // Stream fills the queue with every change after the queue's position, until ctx ends or it fails.
 func (s *Source) Stream(ctx context.Context, queue *BatchQueue, binary bool, log *slog.Logger) error {
 	fill := &filler{BatchQueue: queue, done: ctx.Done()}
 	st := &stream{Source: s, fill: fill, log: log, decoder: decoder{
-		prefix: s.Name, binary: binary, out: fill, position: queue.confirmed.Load(), relations: map[uint32]*change.Relation{},
+		prefix: s.Name, position: queue.confirmed.Load(), relations: map[uint32]*change.Relation{},
 	}}
 	for {
-		if err := st.read(ctx); err != nil {
-			return s.explain(err)
+		// Text is converted in text form, whatever the caller prefers.
+		st.unconverted = st.position < s.convertUntil.Load()
+		if st.binary, st.out = binary && !st.unconverted, fill; st.unconverted {
+			st.out = s.newConverter(ctx, fill)
+		}
+		err := st.read(ctx)
+		if unconvertible(err) && !st.unconverted {
+			return st.convertFromHere(err)
+		}
+		if err != nil {
+			return err
 		}
 	}
 }
@@ -61,15 +72,6 @@ func (st *stream) read(ctx context.Context) error {
 	return st.follow(ctx)
 }
 
-// explain adds the way out of a change that the source can never send. It stays in the WAL, whatever becomes of its row.
-func (s *Source) explain(err error) error {
-	if code := pg.Code(err); code != pg.InvalidBytes && code != pg.Untranslatable {
-		return err
-	}
-	return fmt.Errorf("a change holds text that has no UTF-8 form, so the source cannot send it: %w. Correct or delete the value, "+
-		"then run SELECT pg_drop_replication_slot('%s') on the source; pgstow makes a new slot and reconciles", err, s.Name)
-}
-
 // checkSlot guards against a server that, asked for a position its slot has passed, silently skips ahead.
 func (st *stream) checkSlot(ctx context.Context) (Slot, error) {
 	slot, err := st.Slot(ctx)
@@ -86,59 +88,80 @@ func (st *stream) checkSlot(ctx context.Context) (Slot, error) {
 }
 
 func (st *stream) behind() bool {
-	return !st.inTransaction && st.position >= st.walsenderUntil && st.fill.FarBehind(st.position)
+	return !st.inTransaction && !st.unconverted && st.position >= st.walsenderUntil && st.fill.FarBehind(st.position)
 }
 
 func (st *stream) options() []string {
 	return []string{"proto_version", "1", "publication_names", st.Name, "messages", "true", "binary", strconv.FormatBool(st.binary)}
 }
 
-// follow reads from a walsender. It returns nil when it has fallen far behind.
+// follow reads from a walsender. It returns nil when it has fallen far behind, or need no longer convert text.
 func (st *stream) follow(ctx context.Context) error {
-	conn, err := st.connectWalsender(ctx)
+	w, err := st.startWalsender(ctx, st.fill.confirmed.Load)
 	if err != nil {
 		return err
 	}
-	defer pg.Close(conn)
+	defer pg.Close(w.conn)
+	if _, err := st.checkSlot(ctx); err != nil {
+		return err
+	}
+	st.fill.stalled = w.report
+	return w.receiveUntil(ctx, func() bool {
+		return st.behind() || st.unconverted && !st.inTransaction && st.position >= st.convertUntil.Load()
+	})
+}
+
+type walsender struct {
+	*stream
+	conn *pgconn.PgConn
+	// confirmed gives the position that the slot may move to; reported is the last that it was told.
+	confirmed func() uint64
+	reported  uint64
+	// wantsPosition asks the server to answer each report with how far it has read.
+	wantsPosition bool
+}
+
+// startWalsender starts a stream from st.position. Its connection must be closed.
+func (st *stream) startWalsender(ctx context.Context, confirmed func() uint64) (*walsender, error) {
+	conn, err := st.connectWalsender(ctx, st.unconverted)
+	if err != nil {
+		return nil, err
+	}
 	var arguments []string
 	for options := st.options(); len(options) > 0; options = options[2:] {
 		arguments = append(arguments, fmt.Sprintf(`"%s" '%s'`, options[0], options[1]))
 	}
 	err = pglogrepl.StartReplication(ctx, conn, st.Name, pglogrepl.LSN(st.position), pglogrepl.StartReplicationOptions{PluginArgs: arguments})
 	if err != nil {
-		return fmt.Errorf("start the stream: %w", err)
+		pg.Close(conn)
+		return nil, fmt.Errorf("start the stream: %w", err)
 	}
-	if _, err := st.checkSlot(ctx); err != nil {
-		return err
-	}
-	w := &walsender{stream: st, conn: conn}
-	st.fill.stalled = w.report
-	// A context costs too much for each message, so deadlines on the socket keep time instead.
-	defer context.AfterFunc(ctx, func() { _ = conn.Conn().SetReadDeadline(time.Now()) })()
-	for err = w.report(); err == nil && ctx.Err() == nil && !st.behind(); {
-		err = w.receive() //nolint:contextcheck // See above.
-	}
-	if err == nil || ctx.Err() != nil {
-		err = errors.Join(ctx.Err(), w.report())
-	}
-	return err
+	return &walsender{stream: st, conn: conn, confirmed: confirmed}, nil
 }
 
-type walsender struct {
-	*stream
-	conn     *pgconn.PgConn
-	reported uint64
+func (w *walsender) receiveUntil(ctx context.Context, done func() bool) error {
+	// A context costs too much for each message, so deadlines on the socket keep time instead.
+	defer context.AfterFunc(ctx, func() { _ = w.conn.Conn().SetReadDeadline(time.Now()) })()
+	if err := w.report(); err != nil {
+		return err
+	}
+	for ctx.Err() == nil && !done() {
+		if err := w.receive(); err != nil && ctx.Err() == nil {
+			return err
+		}
+	}
+	return errors.Join(ctx.Err(), w.report())
 }
 
 // report tells the slot what the archive has committed.
 func (w *walsender) report() error {
-	w.reported = w.fill.confirmed.Load()
+	w.reported = w.confirmed()
 	now := time.Now()
 	if err := errors.Join(w.conn.Conn().SetReadDeadline(now.Add(statusInterval)), w.conn.Conn().SetWriteDeadline(now.Add(30*time.Second))); err != nil {
 		return fmt.Errorf("set the stream's deadlines: %w", err)
 	}
-	err := pglogrepl.SendStandbyStatusUpdate(context.Background(), w.conn, pglogrepl.StandbyStatusUpdate{WALWritePosition: pglogrepl.LSN(w.reported)})
-	if err != nil {
+	update := pglogrepl.StandbyStatusUpdate{WALWritePosition: pglogrepl.LSN(w.reported), ReplyRequested: w.wantsPosition}
+	if err := pglogrepl.SendStandbyStatusUpdate(context.Background(), w.conn, update); err != nil {
 		return fmt.Errorf("answer the source: %w", err)
 	}
 	crashpoint.Hit("apply.after_ack")
@@ -155,7 +178,7 @@ func (w *walsender) receive() error {
 	case *pgproto3.CopyDone, *pgproto3.CommandComplete:
 		err = errors.New("the source is shutting down")
 	}
-	if pgconn.Timeout(err) || err == nil && w.reported != w.fill.confirmed.Load() {
+	if pgconn.Timeout(err) || err == nil && w.reported != w.confirmed() {
 		return w.report()
 	}
 	if err != nil {

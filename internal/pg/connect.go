@@ -39,6 +39,7 @@ var pinned = Settings{
 	"row_security":                        "off",
 	"synchronous_commit":                  "on",
 	"default_transaction_isolation":       "read committed",
+	"default_transaction_read_only":       "off",
 	"statement_timeout":                   "0",
 	"idle_session_timeout":                "0",
 	"idle_in_transaction_session_timeout": "0",
@@ -90,7 +91,17 @@ func Config(url string, extra Settings) (*pgxpool.Config, error) {
 	maps.DeleteFunc(params, func(name, _ string) bool { return pinned[strings.ToLower(name)] != "" })
 	maps.Copy(params, pinned)
 	maps.Copy(params, extra)
+	config.ConnConfig.AfterConnect = liftTransactionTimeout
 	return config, nil
+}
+
+// liftTransactionTimeout pins a setting that servers before PostgreSQL 17 would refuse at login.
+func liftTransactionTimeout(ctx context.Context, conn *pgconn.PgConn) error {
+	var major int
+	if _, err := fmt.Sscanf(conn.ParameterStatus("server_version"), "%d", &major); err != nil || major < 17 {
+		return nil
+	}
+	return conn.Exec(ctx, "SET transaction_timeout = 0").Close()
 }
 
 // Connect opens one connection with the pinned settings.

@@ -33,14 +33,18 @@ const waitingBehind = `
 // If it cannot be asked, work is cancelled too, since nobody would notice a queue.
 func Yield(ctx context.Context, watcher Querier, pid uint32, work func(context.Context) error) error {
 	workCtx, cancel := context.WithCancelCause(ctx)
+	watchCtx, stopWatching := context.WithCancel(ctx)
+	defer stopWatching()
 	watched := make(chan struct{})
 	go func() {
 		defer close(watched)
-		cancel(watchLocks(ctx, workCtx, watcher, pid))
+		cancel(watchLocks(watchCtx, workCtx, watcher, pid))
 	}()
 	err := work(workCtx)
 	cause := context.Cause(workCtx)
 	cancel(nil)
+	// The watcher may be waiting for a connection of a full pool, which the caller is about to free.
+	defer time.AfterFunc(watchInterval, stopWatching).Stop()
 	<-watched
 	if err != nil && cause != nil {
 		return cause
@@ -48,8 +52,8 @@ func Yield(ctx context.Context, watcher Querier, pid uint32, work func(context.C
 	return err
 }
 
-// watchLocks returns when someone waits behind a backend, or when workCtx ends. A query under way is left
-// to finish, because cancelling it would cost the watcher its connection.
+// watchLocks returns when someone waits behind a backend, or when workCtx ends. A query under way is given a
+// moment to finish, because cancelling it would cost the watcher its connection.
 func watchLocks(ctx, workCtx context.Context, watcher Querier, pid uint32) error {
 	for retry.Sleep(workCtx, watchInterval) == nil {
 		var waiting bool

@@ -108,6 +108,13 @@ func (s Server) Clone(t testing.TB) Server {
 	return own(t, clone, err)
 }
 
+// Snapshot is Clone with the slots, like a copy of the server's disk.
+func (s Server) Snapshot(t testing.TB) Server {
+	t.Helper()
+	clone, err := s.Server.Snapshot(t.Context())
+	return own(t, clone, err)
+}
+
 // Standby restarts the server and starts a streaming standby of it.
 func (s Server) Standby(t testing.TB, settings Settings) Server {
 	t.Helper()

@@ -23,7 +23,7 @@ type Finding struct {
 	// Table is the policy concerned, as TableName.String. It is empty when the whole source is.
 	Table   string `json:"table,omitempty"`
 	Message string `json:"message"`
-	// Fix is the SQL or the setting that mends it.
+	// Fix is the SQL or the setting that corrects it.
 	Fix string `json:"fix"`
 }
 
@@ -88,8 +88,9 @@ const (
 	Pending     TableState = "pending"     // no worker has seen the policy yet
 	Copying     TableState = "copying"     // the first copy
 	Mirroring   TableState = "mirroring"   // in step with the stream
-	Reconciling TableState = "reconciling" // being compared with the source and mended
-	Broken      TableState = "broken"      // unpublished until someone mends it; Reason says how
+	Reconciling TableState = "reconciling" // being compared with the source and repaired
+	Stalled     TableState = "stalled"     // only in status: no change reaches it, and Reason says why
+	Broken      TableState = "broken"      // unpublished until someone corrects it; Reason says how
 	Dropped     TableState = "dropped"     // gone from the source
 	Detached    TableState = "detached"    // no policy covers it any more
 )

@@ -5,8 +5,11 @@ import (
 	"errors"
 	"io"
 	"maps"
+	"slices"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/crashpoint"
@@ -49,8 +52,10 @@ func (m *Mirror) reconcile(ctx context.Context, t *table, now *catalog.Table, fi
 			return err
 		}
 	}
+	added := schemadiff.NewPartitions(r.Shape, now.Shape)
+	// Rows without a key can be identical and yet distinct, so they count as having come back only with a partition.
+	scope := archive.Scope{Returning: !now.Shape.Keyless() || now.Partitioned() && len(added) > 0}
 	if r.State != model.Reconciling {
-		added := schemadiff.NewPartitions(r.Shape, now.Shape)
 		if len(added) == 0 {
 			return nil
 		}
@@ -58,19 +63,20 @@ func (m *Mirror) reconcile(ctx context.Context, t *table, now *catalog.Table, fi
 		if err != nil {
 			return err
 		}
-		_, err = m.compare(ctx, t, now, comparison{where: where, repair: true})
+		_, err = m.compare(ctx, t, now, comparison{scope, where, true})
 		return err
 	}
 	if !first {
 		m.Log.Warn("reconciling", "table", r.Name.String(), "because", r.Reason)
 		m.raise(model.AlertReconcile, model.Warning, r.Name, "removal waits while the mirror is compared with the source, because "+r.Reason)
 	}
-	if now.Shape.Membership != r.Shape.Membership || first || r.Reason == openWriterReason {
-		if _, err := m.waitForWriters(ctx, now, 0); err != nil {
+	if now.Shape.Membership != r.Shape.Membership || first || strings.HasPrefix(r.Reason, openWriterReason) {
+		if _, err := m.waitForWriters(ctx, t, now, 0); err != nil {
 			return err
 		}
 	}
-	found, err := m.compare(ctx, t, now, everything(true))
+	scope.All = true
+	found, err := m.compare(ctx, t, now, comparison{scope, "true", true})
 	if err == nil && !first {
 		m.Log.Info("reconciled", "table", r.Name.String(), "rows", found.differing)
 	}
@@ -94,6 +100,9 @@ func (m *Mirror) compare(ctx context.Context, t *table, now *catalog.Table, c co
 			found.differing, err = tx.Compare(ctx, *record, c.Scope)
 			return err
 		}
+		if err := m.followSpellings(ctx, tx, *record, now, c.Scope); err != nil {
+			return err
+		}
 		if found.differing, err = tx.Repair(ctx, *record, c.Scope, m.Position().LSN); err != nil {
 			return err
 		}
@@ -113,29 +122,53 @@ func (m *Mirror) compare(ctx context.Context, t *table, now *catalog.Table, c co
 	return found, nil
 }
 
+// followSpellings gives live rows the source's spelling of their keys, where only the source can tell that
+// two spellings are one key, as under citext or a collation that ignores case. They then are no history.
+func (m *Mirror) followSpellings(ctx context.Context, tx *archive.Tx, record archive.Table, now *catalog.Table, scope archive.Scope) error {
+	if !slices.ContainsFunc(now.Shape.KeyColumns(), func(c model.Column) bool { return c.AsText || c.Collation != "" }) {
+		return nil
+	}
+	missing, err := tx.MissingKeys(ctx, record, scope, maxRespeltKeys)
+	if err != nil {
+		return err
+	}
+	from, to, err := m.Source.Spellings(ctx, now, missing)
+	if err != nil || len(from) == 0 {
+		return err
+	}
+	return tx.Respell(ctx, record, from, to)
+}
+
+// maxRespeltKeys bounds the memory of followSpellings. A row past it is kept under its old spelling too, as deleted.
+const maxRespeltKeys = 500_000
+
 // stage copies the compared rows to the archive under one snapshot, which it returns.
-func (m *Mirror) stage(ctx context.Context, tx *archive.Tx, record archive.Table, now *catalog.Table, c comparison, count *int64) (snapshot replication.Snapshot, err error) {
+func (m *Mirror) stage(ctx context.Context, tx *archive.Tx, record archive.Table, now *catalog.Table, c comparison, count *int64) (replication.Snapshot, error) {
 	if c.All {
 		defer m.Progress.Start("compare "+now.Name.String(), 0).Done()
 	}
-	err = catalog.Snapshot(ctx, m.Source.Pool, func(source pgx.Tx) error {
-		// The lock comes before the snapshot, because a rewritten table looks empty to an older one.
-		if _, err := source.Exec(ctx, "LOCK "+now.From()+" IN ACCESS SHARE MODE"); err != nil {
+	return m.readAtOnce(ctx, now, func(readCtx context.Context, source *pgconn.PgConn) error {
+		return replication.CopyRows(readCtx, source, now, record.Shape.Active(), c.where, func(rows io.Reader) (err error) {
+			*count, err = tx.Stage(ctx, record, rows)
 			return err
-		}
+		})
+	})
+}
+
+// readAtOnce reads a table under one snapshot, which it returns, if the table is still as described.
+func (m *Mirror) readAtOnce(ctx context.Context, now *catalog.Table, read func(context.Context, *pgconn.PgConn) error) (snapshot replication.Snapshot, err error) {
+	err = m.Source.Read(ctx, now, func(ctx context.Context, source pgx.Tx) error {
 		if snapshot, err = replication.TakeSnapshot(ctx, source); err != nil {
 			return err
 		}
 		tables, err := catalog.Describe(ctx, source, m.Source.Name, []uint32{now.OID})
 		if err != nil {
 			return err
-		} else if seen := tables[now.OID]; seen == nil || seen.Name != now.Name || !schemadiff.Same(now.Shape, seen.Shape) {
+		}
+		if seen := tables[now.OID]; seen == nil || seen.Name != now.Name || !schemadiff.Same(now.Shape, seen.Shape) {
 			return errTableChanged
 		}
-		return replication.CopyRows(ctx, source.Conn().PgConn(), now, record.Shape.Active(), c.where, func(rows io.Reader) error {
-			*count, err = tx.Stage(ctx, record, rows)
-			return err
-		})
+		return read(ctx, source.Conn().PgConn())
 	})
 	return snapshot, err
 }

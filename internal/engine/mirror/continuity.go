@@ -13,8 +13,10 @@ import (
 
 // Mismatch says why a source must not be mirrored into an archive at all, or is nil.
 func Mismatch(name string, checkpoint archive.Checkpoint, id replication.Identity, slot replication.Slot) *catalog.Problem {
+	// A database that was only renamed still has its slot and its publication.
+	renamed := slot.Exists && slot.Publication != "" && slot.Publication == checkpoint.Publication
 	switch {
-	case checkpoint.SystemID != "" && (checkpoint.SystemID != id.SystemID || checkpoint.Database != id.Database):
+	case checkpoint.SystemID != "" && (checkpoint.SystemID != id.SystemID || checkpoint.Database != id.Database && !renamed):
 		return catalog.Refuse("other_source",
 			"give this source another name; or, if it is the same database upgraded or moved, run pgstow accept --source "+name+" --yes",
 			"the archive holds the history of another source named %s: database %s on system %s, not %s on %s",
@@ -42,7 +44,9 @@ type facts struct {
 	stored model.ArchivePosition
 	id     replication.Identity
 	slot   replication.Slot
-	origin string
+	// diverged is set when the source's WAL before the checkpoint is not what the archive applied.
+	diverged bool
+	origin   string
 }
 
 func (f facts) gap() gap {
@@ -50,7 +54,7 @@ func (f facts) gap() gap {
 	behindStore := c.Generation < f.stored.Generation || c.Generation == f.stored.Generation && c.LSN < f.stored.LSN
 	slotAhead := c.LSN != 0 && f.slot.Confirmed > c.LSN
 	switch {
-	case c.Changed != 0 && !f.id.Reaches(c.Timeline, c.Changed):
+	case f.diverged || c.Changed != 0 && !f.id.Reaches(c.Timeline, c.Changed):
 		return gap{reason: "the source was restored to an earlier time", rewound: true,
 			missing: "the source may lack what was written to it after its backup (the archive keeps those rows as deleted), and rows removed since then are back"}
 	case behindStore || slotAhead && c.Origin != f.origin:
@@ -91,6 +95,26 @@ func (m *Mirror) gather(ctx context.Context) (f facts, err error) {
 	return f, err
 }
 
+// diverged finds out whether a source was put back from a copy of its disk, slot and all, and has since written
+// past the checkpoint. Its positions then look right, so the WAL that the slot still holds is read again: the last
+// change in it must be the last that the archive applied.
+func (m *Mirror) diverged(ctx context.Context, f facts) (bool, error) {
+	c := f.checkpoint
+	if f.slot.Confirmed >= c.LSN {
+		return false, nil
+	}
+	records, err := archive.Tables(ctx, m.Archive.Pool, m.Archive.Source)
+	if err != nil {
+		return false, err
+	}
+	tables := map[uint32]bool{}
+	for _, t := range records {
+		tables[t.Shape.OID] = true
+	}
+	last, err := m.Source.LastCommit(ctx, c.LSN, tables, c.LastCommit)
+	return last > c.Changed || c.LastCommit >= f.slot.Confirmed && last != c.LastCommit, err
+}
+
 // resume sets m.start to a checkpoint that the slot continues from.
 func (m *Mirror) resume(ctx context.Context) error {
 	f, err := m.gather(ctx)
@@ -99,6 +123,11 @@ func (m *Mirror) resume(ctx context.Context) error {
 	}
 	if problem := Mismatch(m.Archive.Source, f.checkpoint, f.id, f.slot); problem != nil {
 		return problem
+	}
+	if f.gap().reason == "" {
+		if f.diverged, err = m.diverged(ctx, f); err != nil {
+			return err
+		}
 	}
 	r := f.gap()
 	m.start = f.checkpoint
@@ -116,7 +145,7 @@ func (m *Mirror) newSlot(ctx context.Context, r gap) error {
 	if m.start.LSN != 0 || r.missing != "" {
 		m.Log.Warn("making a new slot and reconciling every table", "because", r.reason)
 	}
-	m.start.LSN, m.start.Generation = 0, max(m.start.Generation, m.ArchivePosition.Generation)+1
+	m.start.LSN, m.start.LastCommit, m.start.Generation = 0, 0, max(m.start.Generation, m.ArchivePosition.Generation)+1
 	if r.rewound {
 		m.start.Changed = 0
 	}
@@ -139,7 +168,13 @@ func (m *Mirror) newSlot(ctx context.Context, r gap) error {
 		return err
 	}
 	m.Log.Info("creating the replication slot, which waits for the source's open transactions", "slot", m.Source.Name)
-	if err := m.Source.Create(ctx); err != nil {
+	report := func(names string) {
+		reason := "the replication slot cannot be made until these end: " + names
+		m.Log.Warn(reason)
+		m.Alerts.Raise(model.Alert{Kind: model.AlertMirrorDown, Source: m.Archive.Source, Severity: model.Error, Message: reason})
+		_ = m.Archive.RecordStreamError(ctx, reason) // It is only for status.
+	}
+	if err := explainWait(ctx, m.Source.OpenTransactions, report, func() error { return m.Source.Create(ctx) }); err != nil {
 		return err
 	}
 	crashpoint.Hit("slot.created")

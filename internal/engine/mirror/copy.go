@@ -5,7 +5,8 @@ import (
 	"io"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pgstow/pgstow/archive"
@@ -33,7 +34,7 @@ func (m *Mirror) firstCopy(ctx context.Context, t *table, now *catalog.Table) er
 		return err
 	}
 	if t.record().Shape.Membership == 0 {
-		open, err := m.waitForWriters(ctx, now, time.Second)
+		open, err := m.waitForWriters(ctx, t, now, time.Second)
 		if err != nil {
 			return err
 		}
@@ -49,7 +50,10 @@ func (m *Mirror) firstCopy(ctx context.Context, t *table, now *catalog.Table) er
 	}
 	shape := t.record().Shape
 	shape.Membership = now.Shape.Membership // A gap in the stream spoils no chunk that a reconcile would not repair.
-	bulk := schemadiff.Same(shape, now.Shape) && !shape.Keyless()
+	bulk := schemadiff.Same(shape, now.Shape)
+	if bulk && shape.Keyless() {
+		return m.copyKeyless(ctx, t, now)
+	}
 	if bulk {
 		if err := m.copyChunks(ctx, t, now); err != nil {
 			return err
@@ -57,7 +61,7 @@ func (m *Mirror) firstCopy(ctx context.Context, t *table, now *catalog.Table) er
 	}
 	err := m.update(ctx, t, func(tx *archive.Tx, r *archive.Table) error {
 		if !bulk {
-			markForReconcile(r, "it is copied under one snapshot")
+			markForReconcile(r, "it changed during its first copy")
 		}
 		return tx.IndexLive(ctx, *r)
 	})
@@ -66,15 +70,16 @@ func (m *Mirror) firstCopy(ctx context.Context, t *table, now *catalog.Table) er
 }
 
 // waitForWriters waits for the transactions that are writing to a table, and reports whether patience ran out.
-func (m *Mirror) waitForWriters(ctx context.Context, now *catalog.Table, patience time.Duration) (open bool, err error) {
+func (m *Mirror) waitForWriters(ctx context.Context, t *table, now *catalog.Table, patience time.Duration) (open bool, err error) {
 	writers, err := m.Source.Writers(ctx, now)
 	if err != nil || writers.Open() == 0 {
 		return false, err
 	}
-	if patience == 0 {
-		m.Log.Info("waiting for open transactions that have written to the table", "table", now.Name.String(), "transactions", writers.Open())
+	report := func(names string) {
+		m.Log.Warn("waiting for transactions that have written to the table", "table", now.Name.String(), "for", names)
+		m.recordObstacle(ctx, t, "it waits for "+names)
 	}
-	if err := writers.Wait(ctx, patience); err != nil || writers.Open() > 0 {
+	if err := explainWait(ctx, writers.Names, report, func() error { return writers.Wait(ctx, patience) }); err != nil || writers.Open() > 0 {
 		return true, err
 	}
 	// A transaction that spans a table's publication can leave a walsender believing that the table is
@@ -83,6 +88,37 @@ func (m *Mirror) waitForWriters(ctx context.Context, now *catalog.Table, patienc
 		return false, err
 	}
 	return false, m.restartStream(ctx)
+}
+
+// copyKeyless copies a table without a key under one snapshot, since a change replayed over rows that already
+// reflect it would count twice. The backlog's transactions that the snapshot sees are dropped for the same reason.
+func (m *Mirror) copyKeyless(ctx context.Context, t *table, now *catalog.Table) error {
+	task := m.Progress.Start("copy "+now.Name.String(), now.Rows)
+	defer task.Done()
+	var rows int64
+	err := m.update(ctx, t, func(tx *archive.Tx, r *archive.Table) error {
+		snapshot, err := m.readAtOnce(ctx, now, func(readCtx context.Context, source *pgconn.PgConn) error {
+			return replication.CopyWithDigests(readCtx, source, now, r.Shape.Active(), func(data io.Reader) (err error) {
+				rows, err = tx.LoadKeyless(ctx, *r, data)
+				return err
+			})
+		})
+		if err != nil {
+			return err
+		}
+		if err := (&replay{Mirror: m, tx: tx, table: t, record: r, discard: true}).upTo(ctx, snapshot); err != nil {
+			return err
+		}
+		r.CopiedTo = nil
+		return tx.IndexLive(ctx, *r)
+	})
+	if err != nil {
+		return err
+	}
+	crashpoint.Hit("copy.indexed")
+	task.Add(rows)
+	m.Mirrored(now.Name.String(), int(rows))
+	return nil
 }
 
 func (m *Mirror) copyChunks(ctx context.Context, t *table, now *catalog.Table) error {
@@ -122,8 +158,8 @@ func (m *Mirror) copyChunks(ctx context.Context, t *table, now *catalog.Table) e
 func (m *Mirror) copyChunk(ctx context.Context, t *table, now *catalog.Table, chunk replication.Chunk, turn <-chan struct{}, task model.Task) error {
 	var rows int64
 	err := m.update(ctx, t, func(tx *archive.Tx, r *archive.Table) error {
-		err := m.Source.Pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
-			return replication.CopyRows(ctx, conn.Conn().PgConn(), now, r.Shape.Active(), chunk.Where(now.Shape.KeyColumns()), func(data io.Reader) (err error) {
+		err := m.Source.ReadChunks(ctx, now, func(readCtx context.Context, source pgx.Tx) error {
+			return replication.CopyRows(readCtx, source.Conn().PgConn(), now, r.Shape.Active(), chunk.Where(now.Shape.KeyColumns()), func(data io.Reader) (err error) {
 				rows, err = tx.Load(ctx, *r, data)
 				return err
 			})

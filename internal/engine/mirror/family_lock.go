@@ -1,15 +1,18 @@
 package mirror
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/core/retry"
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/pg/catalog"
 	"github.com/pgstow/pgstow/internal/pg/rowset"
@@ -178,8 +181,11 @@ func (m *Mirror) inspect(ctx context.Context, t *table, c comparison) (found com
 		}
 		return m.stopBuffering(ctx, t)
 	})
+	if pg.GaveWay(err) {
+		return found, cmp.Or(retry.Sleep(ctx, time.Second), retention.ErrChanged) // The pause lets the queue clear.
+	}
 	if errors.Is(err, errTableChanged) {
-		err = retention.ErrChanged
+		return found, retention.ErrChanged
 	}
 	return found, err
 }

@@ -23,6 +23,8 @@ type replay struct {
 	record *archive.Table
 	// latest is the catalog's shape, when the replay may migrate the table on its way there.
 	latest *model.Shape
+	// discard drops changes unapplied, because the live table was copied after them.
+	discard bool
 	// startOver is set when the replay stopped, or called for a reconcile, so that the sync must start over once this commits.
 	startOver bool
 }
@@ -85,8 +87,10 @@ func (r *replay) next(ctx context.Context, after, until int64, include func(xid 
 	if len(now) == 0 {
 		return segment.Seq, nil
 	}
-	if done, err := r.run(ctx, now); err != nil || !done {
-		return until, err
+	if !r.discard {
+		if done, err := r.run(ctx, now); err != nil || !done {
+			return until, err
+		}
 	}
 	segment.Changes = later
 	return segment.Seq, r.tx.KeepSegment(ctx, *r.record, segment)
@@ -103,24 +107,48 @@ func (r *replay) run(ctx context.Context, changes []change.Change) (done bool, e
 			return false, err
 		}
 	}
+	for {
+		at, label := schemadiff.UnknownLabel(r.record.Shape, changes)
+		if at < 0 {
+			return true, r.applyRun(ctx, changes)
+		}
+		if r.latest == nil {
+			r.startOver = true
+			return false, nil
+		}
+		// The changes before this one were made under the old label.
+		if err := r.applyRun(ctx, changes[:at]); err != nil {
+			return false, err
+		}
+		if err := r.migrate(ctx, r.tx, r.table, r.record, schemadiff.WithLabel(r.record.Shape, *r.latest, label)); err != nil {
+			return false, err
+		}
+		changes = changes[at:]
+	}
+}
+
+func (r *replay) applyRun(ctx context.Context, changes []change.Change) error {
+	if len(changes) == 0 {
+		return nil
+	}
 	target, err := r.target(ctx, r.table, *r.record, changes)
 	if err != nil {
-		return false, err
+		return err
 	}
 	switch exact, err := r.tx.Apply(ctx, target, changes); {
 	case errors.Is(err, archive.ErrShape) || errors.Is(err, archive.ErrRejected):
 		// A reconcile makes up for them. If they include a removal, its batch is recovered before anything else is replayed.
 		r.Log.Warn("skipping changes that cannot be applied", "table", r.record.Name.String(), "changes", len(changes), "because", err)
 		markForReconcile(r.record, "some of its changes could not be applied")
-		r.startOver = r.latest == nil || len(change.Ours(changes, change.Delete)) > 0
+		r.startOver = r.startOver || r.latest == nil || len(change.Ours(changes, change.Delete)) > 0
 	case err != nil:
-		return false, err
+		return err
 	case !exact:
 		markForReconcile(r.record, inexactReason)
-		r.startOver = r.latest == nil
+		r.startOver = r.startOver || r.latest == nil
 	}
 	r.Mirrored(r.record.Name.String(), len(changes))
-	return true, nil
+	return nil
 }
 
 // follow migrates the table to the shape that it had when the stream described it.

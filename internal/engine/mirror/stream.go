@@ -12,6 +12,7 @@ import (
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/pg/change"
+	"github.com/pgstow/pgstow/internal/pg/schemadiff"
 	"github.com/pgstow/pgstow/replication"
 )
 
@@ -23,6 +24,8 @@ func (m *Mirror) stream(ctx context.Context) error {
 		err := m.streamOnce(ctx)
 		if errors.Is(err, replication.ErrNeedsText) {
 			m.text.Store(true)
+		} else if errors.Is(err, replication.ErrNeedsConversion) {
+			m.Log.Warn("a change holds text that has no UTF-8 form; its table is not mirrored until the value is corrected", "error", err)
 		} else if !errors.Is(err, errRestartStream) {
 			return err
 		}
@@ -125,9 +128,9 @@ func (m *Mirror) apply(ctx context.Context, first *change.Batch, next follower) 
 	defer applier.Close()
 	tx := &transaction{Applier: applier, applied: map[*table]int{}}
 	last, err := m.commitBatches(ctx, tx, first, next)
-	if pg.Rejected(err) && len(tx.applied) > 0 {
+	if pg.Rejected(err) && len(tx.applied) > 0 || pg.Contended(err) {
 		// One table must not stop the rest. Each goes through its own backlog, where only the culprit fails.
-		m.Log.Warn("the archive rejected a batch of changes; taking its tables one by one", "sqlstate", pg.Code(err))
+		m.Log.Warn("the archive rejected a batch of changes, or one of its tables is locked; taking its tables one by one", "sqlstate", pg.Code(err))
 		for t := range tx.applied {
 			t.buffering.Store(true)
 		}
@@ -209,7 +212,7 @@ func (m *Mirror) applyRun(ctx context.Context, tx *transaction, t *table, run []
 	tx.applied[t] += len(run)
 	exact, err := m.applyLive(ctx, tx, t, run)
 	switch {
-	case errors.Is(err, archive.ErrShape) || pg.Code(err) == pg.LockNotAvailable:
+	case errors.Is(err, archive.ErrShape) || errors.Is(err, replication.ErrTableLocked):
 		tx.applied[t] -= len(run)
 		err = tx.Defer(t.record(), run)
 	case err == nil && !exact:
@@ -223,6 +226,9 @@ func (m *Mirror) applyRun(ctx context.Context, tx *transaction, t *table, run []
 }
 
 func (m *Mirror) applyLive(ctx context.Context, tx *transaction, t *table, run []change.Change) (exact bool, err error) {
+	if at, _ := schemadiff.UnknownLabel(t.record().Shape, run); at >= 0 {
+		return false, archive.ErrShape
+	}
 	target, err := m.target(ctx, t, t.record(), run)
 	if err != nil {
 		return false, err
@@ -230,7 +236,7 @@ func (m *Mirror) applyLive(ctx context.Context, tx *transaction, t *table, run [
 	return tx.Apply(ctx, target, run)
 }
 
-const inexactReason = "the stream did not carry all that a change did"
+const inexactReason = "the stream could not carry all that a change did"
 
 // target says how changes are applied to a table now.
 func (m *Mirror) target(ctx context.Context, t *table, record archive.Table, changes []change.Change) (archive.Target, error) {

@@ -37,7 +37,7 @@ func (t *table) matches(w *want, now *catalog.Table) bool {
 	case now.Problem() != nil:
 		return r.State == model.Broken && r.Reason == now.Problem().Error()
 	}
-	return r.State == model.Mirroring && schemadiff.Same(r.Shape, now.Shape) && !now.Filtered &&
+	return r.State == model.Mirroring && r.Reason == "" && schemadiff.Same(r.Shape, now.Shape) && !now.Filtered &&
 		r.Name == now.Name && r.PolicyName == w.name && r.AgeColumn == w.ageColumn(r) && r.ColdSpan == w.coldSpan()
 }
 
@@ -45,7 +45,8 @@ func (t *table) matches(w *want, now *catalog.Table) bool {
 func (m *Mirror) sync(ctx context.Context, t *table) (err error) {
 	for range 20 {
 		err = pg.RetryLocks(ctx, 30*time.Second, func() error { return m.syncOnce(ctx, t) })
-		if !errors.Is(err, errTableChanged) {
+		// A long read that gave way has used up that patience, and gets another go too.
+		if !errors.Is(err, errTableChanged) && !errors.Is(err, pg.ErrYielded) {
 			break
 		}
 		if err := m.refresh(ctx); err != nil {
@@ -53,11 +54,27 @@ func (m *Mirror) sync(ctx context.Context, t *table) (err error) {
 		}
 	}
 	if t.failing.Store(err != nil); err != nil {
+		err = explain(err)
+		m.recordObstacle(ctx, t, err.Error())
 		return fmt.Errorf("%s: %w", t.record().Name, err)
 	}
 	t.checked.Store(true)
 	return nil
 }
+
+// explain adds the way out to an error that would come again at every try.
+func explain(err error) error {
+	switch pg.Code(err) {
+	case pg.InvalidBytes, pg.Untranslatable:
+		return fmt.Errorf("a row holds text that has no UTF-8 form: %w. Correct or delete the value, and pgstow goes on by itself", err)
+	case programLimitExceeded:
+		return fmt.Errorf("a row does not fit the archive, where enums and other custom types are stored as text: %w. "+
+			"Move some of the columns to another table, or shorten the enums' labels", err)
+	}
+	return err
+}
+
+const programLimitExceeded = "54000"
 
 // describe reads a table from the catalog. It is nil if the table is gone.
 func (m *Mirror) describe(ctx context.Context, oid uint32) (*catalog.Table, error) {
@@ -212,7 +229,12 @@ func (m *Mirror) align(ctx context.Context, t *table, w *want, now *catalog.Tabl
 	if err := m.reconcile(ctx, t, now, first); err != nil {
 		return err
 	}
-	err = m.update(ctx, t, func(_ *archive.Tx, r *archive.Table) error {
+	err = m.update(ctx, t, func(tx *archive.Tx, r *archive.Table) error {
+		if now.Partitioned() && len(schemadiff.NewPartitions(r.Shape, now.Shape)) > 0 {
+			if err := tx.HideMoved(ctx, *r); err != nil {
+				return err
+			}
+		}
 		r.State, r.Reason, r.Rewound = model.Mirroring, "", false
 		r.Shape.Files, r.Shape.Membership = now.Shape.Files, now.Shape.Membership
 		for i := range r.Shape.Columns {
@@ -246,6 +268,8 @@ func (m *Mirror) adopt(ctx context.Context, tx *archive.Tx, t *table, r *archive
 func (m *Mirror) migrate(ctx context.Context, tx *archive.Tx, t *table, r *archive.Table, shape model.Shape) (err error) {
 	markForReconcile(r, schemadiff.Unlogged(r.Shape, shape))
 	before := r.Shape
+	// A table that takes another's place may be that table as a dump had it.
+	r.Rewound = r.Rewound || shape.OID != before.OID
 	shape.Files, shape.Membership = before.Files, before.Membership
 	t.generator = nil
 	if *r, err = tx.Migrate(ctx, *r, shape, m.Position().LSN); err != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"reflect"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -124,4 +125,29 @@ func (m *Mirror) markForReconcile(ctx context.Context, t *table, reason string) 
 		markForReconcile(record, reason)
 		return nil
 	})
+}
+
+// obstacleSeparator parts the reason for a table's state from what keeps it in that state.
+const obstacleSeparator = ". It is not in step because "
+
+// recordObstacle shows in status why a buffering table is not getting in step. The caller holds t.busy.
+func (m *Mirror) recordObstacle(ctx context.Context, t *table, obstacle string) {
+	if !t.buffering.Load() || t.record().State == model.Broken || t.record().State == model.Dropped || t.record().State == model.Detached {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	reason, _, _ := strings.Cut(t.record().Reason, obstacleSeparator)
+	if t.record().State != model.Reconciling {
+		reason = "its changes are kept in a backlog"
+	}
+	// Only the reason is written, since the record in memory may be behind a commit whose reply was lost.
+	reason = strings.ToValidUTF8(reason+obstacleSeparator+obstacle, "?")
+	if err := m.Archive.SaveReason(ctx, t.record(), reason); err != nil {
+		m.Log.Debug("cannot record why a table is not in step", "table", t.record().Name.String(), "error", err)
+		return
+	}
+	record := t.record()
+	record.Reason = reason
+	t.stored.Store(&record)
 }

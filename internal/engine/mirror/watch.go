@@ -18,7 +18,7 @@ const (
 	catalogInterval = 2 * time.Second
 	// silence is how long a database may leave a trivial query unanswered before the session ends.
 	silence = 30 * time.Second
-	// retryPause follows a failed sync of one table.
+	// retryPause, or twice as long as the attempt took, follows a failed sync of one table.
 	retryPause = 5 * time.Second
 )
 
@@ -99,12 +99,16 @@ func (m *Mirror) watchTables(ctx context.Context) error {
 }
 
 func (m *Mirror) syncInBackground(ctx context.Context, t *table) {
-	err := t.busy.do(ctx, func() error { return m.sync(ctx, t) })
+	var began time.Time
+	err := t.busy.do(ctx, func() error {
+		began = time.Now()
+		return m.sync(ctx, t)
+	})
 	if err != nil && ctx.Err() == nil {
 		name := t.record().Name
 		m.Log.Error("cannot bring the mirror in step; trying again", "table", name.String(), "error", err)
 		m.raise(model.AlertReconcile, model.Error, name, "cannot bring the mirror in step: "+err.Error())
-		_ = retry.Sleep(ctx, retryPause) // The job ends either way.
+		_ = retry.Sleep(ctx, min(max(retryPause, 2*time.Since(began)), 10*time.Minute)) // The job ends either way.
 	}
 }
 

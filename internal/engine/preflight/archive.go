@@ -13,6 +13,9 @@ import (
 	"github.com/pgstow/pgstow/internal/pg"
 )
 
+// leastArchiveConnections covers four tables being compared, the stream that they wait for, one more, and two beside the pool.
+const leastArchiveConnections = 8
+
 func (c *check) checkArchive(ctx context.Context) error {
 	var (
 		role, database                    string
@@ -30,6 +33,14 @@ func (c *check) checkArchive(ctx context.Context) error {
 	if !granted {
 		c.add(model.Error, "privileges", "GRANT CREATE, TEMPORARY ON DATABASE "+pg.Ident(database)+" TO "+pg.Ident(role)+";",
 			"role %s cannot create schemas and temporary tables in the archive", role)
+	}
+	connections, err := pg.ConnectionLimit(ctx, c.archive)
+	if err != nil {
+		return err
+	}
+	if connections < leastArchiveConnections {
+		c.add(model.Error, "connection_limit", "ALTER ROLE "+pg.Ident(role)+" CONNECTION LIMIT 40; in the archive, and raise the database's limit if it has one",
+			"the connection limit of role %s on the archive is %d, and pgstow needs %d", role, connections, leastArchiveConnections)
 	}
 	if !fsync {
 		c.add(model.Warning, "fsync", "ALTER SYSTEM SET fsync = on; SELECT pg_reload_conf();",

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -24,30 +23,57 @@ func (c *check) checkPolicies(ctx context.Context) error {
 	defer func() { c.table = "" }()
 	for _, f := range survey.Families {
 		c.table = f.Policy.Name().String()
-		err := c.checkPolicy(ctx, f)
-		if problem, refused := errors.AsType[*catalog.Problem](err); refused {
-			c.refuse(problem)
-		} else if err != nil && !pg.Contended(err) {
+		if err := c.report(c.checkPolicy(ctx, f)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// report makes a finding of a *catalog.Problem, so that the check can go on, and passes over a table that is locked.
+func (c *check) report(err error) error {
+	if problem, refused := errors.AsType[*catalog.Problem](err); refused {
+		c.refuse(problem)
+		return nil
+	}
+	if pg.Contended(err) {
+		return nil
+	}
+	return err
+}
+
+// checkPolicy reports all that it can: only a table that is missing, or is no table, hides other problems.
 func (c *check) checkPolicy(ctx context.Context, f *catalog.Family) error {
 	p := f.Policy
 	if len(f.Members) == 0 && p.Paused {
 		c.add(model.Warning, f.Problem.Code, "delete the policy; its history stays", "%s", f.Problem.Message)
 		return nil
-	} else if problem := f.Unfit(); problem != nil {
-		return problem
+	}
+	if f.Problem != nil {
+		c.refuse(f.Problem)
 	}
 	for _, t := range f.Members {
-		if len(t.Inheritors) > 0 {
-			c.add(model.Warning, "inheritance", "give each a policy of its own",
-				"the rows of the tables that inherit from %s are neither mirrored nor removed: %s", t.Name, strings.Join(t.Inheritors, ", "))
+		if err := c.report(c.checkTable(ctx, p, t)); err != nil {
+			return err
 		}
 	}
+	if len(f.Members) == 0 || f.Root().Kind != "r" && !f.Root().Partitioned() {
+		return nil
+	}
+	if p.Removes() {
+		for _, problem := range f.RemovalProblems() {
+			c.refuse(problem)
+		}
+	}
+	// A query on a table that has been refused may fail for that same reason.
+	if err := c.checkRemoval(ctx, f); f.Unfit() == nil || !pg.Rejected(err) {
+		return err
+	}
+	return nil
+}
+
+func (c *check) checkRemoval(ctx context.Context, f *catalog.Family) error {
+	p := f.Policy
 	if p.AgeColumn == "" {
 		return nil
 	}
@@ -58,10 +84,7 @@ func (c *check) checkPolicy(ctx context.Context, f *catalog.Family) error {
 	} else if err != nil || p.ArchiveAfter == "" {
 		return err
 	}
-	if problem := f.RemovalProblem(); problem != nil {
-		return problem
-	}
-	if err := c.checkWhere(ctx, r); err != nil {
+	if err := c.report(c.checkWhere(ctx, r)); err != nil {
 		return err
 	}
 	if p.DropPartitions {
@@ -78,7 +101,7 @@ func (c *check) checkWhere(ctx context.Context, r *retention.Removal) error {
 	err := catalog.Snapshot(ctx, c.source.Pool, func(tx pgx.Tx) error {
 		return tx.Conn().PgConn().ExecParams(ctx, "EXPLAIN SELECT FROM "+r.Family.Root().From()+" WHERE "+r.Cutoff.Due(r.Family), nil, nil, nil, nil).Read().Err
 	})
-	if pg.Rejected(err) || pg.Code(err) == "08P01" {
+	if pg.Rejected(err) && r.Family.Policy.Where != "" || pg.Code(err) == "08P01" {
 		return catalog.Refuse("where", "write where as one SQL condition over the table's columns, such as status = 'closed'",
 			"the source rejects the policy's where: %v", err)
 	}

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -55,9 +56,10 @@ func Run(ctx context.Context, spec model.Spec) model.Findings {
 }
 
 func (c *check) add(severity model.Severity, code, fix, format string, args ...any) {
-	c.findings = append(c.findings, model.Finding{
-		Severity: severity, Code: code, Source: c.spec.Source.Name, Table: c.table, Message: fmt.Sprintf(format, args...), Fix: fix,
-	})
+	finding := model.Finding{Severity: severity, Code: code, Source: c.spec.Source.Name, Table: c.table, Message: fmt.Sprintf(format, args...), Fix: fix}
+	if !slices.Contains(c.findings, finding) {
+		c.findings = append(c.findings, finding)
+	}
 }
 
 func (c *check) refuse(p *catalog.Problem) { c.add(model.Error, p.Code, p.Fix, "%s", p.Message) }
@@ -69,6 +71,9 @@ func (c *check) failed(database string, err error) bool {
 		return false
 	case errors.Is(err, pg.ErrBadURL):
 		c.add(model.Error, "url", "correct the "+database+"'s URL", "the %s: %v", database, err)
+	case code == pg.TooManyConnections:
+		c.add(model.Error, model.CodeUnreachable, "raise the CONNECTION LIMIT of the role or the database, or max_connections",
+			"the %s's connection limit is reached: %v", database, err)
 	case strings.HasPrefix(code, "28") || code == "3D000" || code == "42501":
 		c.add(model.Error, "connection", "check the user, password and database in the "+database+"'s URL, that role's grants, and pg_hba.conf",
 			"the %s refuses pgstow: %v", database, err)

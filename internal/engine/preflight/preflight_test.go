@@ -111,3 +111,34 @@ func TestServerSettings(t *testing.T) {
 	server.Restart(t, pgtest.Settings{"wal_level": "replica", "max_replication_slots": "0", "max_wal_senders": "0", "synchronous_standby_names": `ANY 1 (a, "*")`})
 	expect(t, server.URL("postgres"), archive.URL, nil, "error wal_level", "error slots", "error senders", "error synchronous_standby_names")
 }
+
+func TestEveryProblemIsListedInOneRun(t *testing.T) {
+	t.Parallel()
+	source, archive := pgtest.Source(t), pgtest.Archive(t)
+	source.Exec(`
+		CREATE TABLE events (id text NOT NULL, at timestamptz, room text); CREATE UNIQUE INDEX by_room ON events (room); CREATE UNIQUE INDEX by_id ON events (id);
+		CREATE TABLE edges (event text REFERENCES events (id)); CREATE RULE keep AS ON DELETE TO edges DO INSTEAD NOTHING;
+		CREATE TABLE logs (at timestamptz) PARTITION BY RANGE (at); CREATE TABLE logs_0 PARTITION OF logs DEFAULT; ALTER TABLE logs_0 REPLICA IDENTITY FULL;
+		CREATE TYPE answer AS ENUM ('neither agree nor not');
+		DO $$ BEGIN EXECUTE (SELECT format('CREATE TABLE survey (id int PRIMARY KEY, %s)', string_agg(format('q%s answer DEFAULT %L', g, 'neither agree nor not'), ', '))
+		                     FROM generate_series(1, 400) g); END $$;
+		CREATE TABLE unanswered (LIKE survey INCLUDING ALL); INSERT INTO survey VALUES (1)`)
+	archive.Exec(`CREATE SCHEMA app; CREATE TABLE app.logs ()`)
+	events := model.Policy{Table: "events", AgeColumn: "at", ArchiveAfter: "30d", Where: "rooom = 'a'", Children: model.Children{All: true}}
+	expect(t, source.URL, archive.URL, []model.Policy{events, {Table: "logs"}, {Table: "survey"}, {Table: "unanswered"}},
+		`events has no replica identity.*; ALTER TABLE "public"."events" REPLICA IDENTITY USING INDEX "by_id"; or.*FULL`,
+		`edges has no replica identity`, `edges has the DELETE trigger or rule keep`, `error where: .*rooom`,
+		`warning keyless_partitions: logs`, `error view_name: .*app.logs`, `error row_width: survey has 400 columns`, `warning row_width: unanswered`)
+}
+
+func TestASourceThatIsASubscriber(t *testing.T) {
+	t.Parallel()
+	source := pgtest.Source(t)
+	source.Exec(`CREATE TABLE t (id int PRIMARY KEY, at timestamptz)`)
+	upstream := pgtest.Archive(t)
+	upstream.Exec(`CREATE TABLE t (id int PRIMARY KEY, at timestamptz); CREATE PUBLICATION everything FOR TABLE t`)
+	source.Exec(`CREATE SUBSCRIPTION from_head_office CONNECTION '` + upstream.URL + `' PUBLICATION everything
+		WITH (enabled = false, create_slot = false, slot_name = NONE)`)
+	t.Cleanup(func() { source.Exec(`DROP SUBSCRIPTION from_head_office`) })
+	expect(t, source.URL, upstream.URL, []model.Policy{{Table: "t", AgeColumn: "at", ArchiveAfter: "30d"}}, `warning subscriber: t .*from_head_office`)
+}

@@ -2,6 +2,7 @@ package preflight
 
 import (
 	"context"
+	"fmt"
 	"math/rand/v2"
 
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -17,6 +18,7 @@ type server struct {
 	role, database, walLevel, encoding   string
 	replicates, creates, readsStats      bool
 	bounded, hasStandby, hasOurWalsender bool
+	marksWAL                             bool
 	freeSlots, freeSenders               int
 }
 
@@ -30,9 +32,10 @@ func (c *check) readServer(ctx context.Context) (s server, err error) {
 		       EXISTS (SELECT FROM pg_stat_replication WHERE application_name <> $1),
 		       EXISTS (SELECT FROM pg_replication_slots WHERE slot_name = $2 AND active),
 		       current_setting('max_replication_slots')::int - (SELECT count(*) FROM pg_replication_slots),
-		       current_setting('max_wal_senders')::int - (SELECT count(*) FROM pg_stat_replication)`, pg.ApplicationName, c.source.Name).
+		       current_setting('max_wal_senders')::int - (SELECT count(*) FROM pg_stat_replication),
+		       (SELECT bool_and(has_function_privilege(oid, 'EXECUTE')) FROM pg_proc WHERE proname = 'pg_logical_emit_message')`, pg.ApplicationName, c.source.Name).
 		Scan(&s.role, &s.database, &s.walLevel, &s.encoding, &s.replicates, &s.creates, &s.readsStats, &s.bounded, &s.hasStandby,
-			&s.hasOurWalsender, &s.freeSlots, &s.freeSenders)
+			&s.hasOurWalsender, &s.freeSlots, &s.freeSenders, &s.marksWAL)
 	return s, err
 }
 
@@ -42,6 +45,10 @@ func (c *check) checkSource(ctx context.Context) error {
 		return err
 	}
 	slot, err := c.source.Slot(ctx)
+	if err != nil {
+		return err
+	}
+	connections, err := pg.ConnectionLimit(ctx, c.source.Pool)
 	if err != nil {
 		return err
 	}
@@ -60,13 +67,18 @@ func (c *check) checkSource(ctx context.Context) error {
 		{!s.replicates, model.Error, "privileges", "role " + s.role + " lacks REPLICATION on the source", "ALTER ROLE " + role + " REPLICATION;"},
 		{!s.creates, model.Error, "privileges", "role " + s.role + " cannot create a publication on the source",
 			"GRANT CREATE ON DATABASE " + pg.Ident(s.database) + " TO " + role + ";"},
+		{!s.marksWAL, model.Error, "privileges", "role " + s.role + " cannot call pg_logical_emit_message, by which pgstow marks its own transactions",
+			"GRANT EXECUTE ON FUNCTION pg_logical_emit_message (each of its forms) TO " + role + ";"},
+		{connections < replication.LeastConnections, model.Error, "connection_limit",
+			fmt.Sprintf("the connection limit of role %s on the source is %d, and pgstow needs %d", s.role, connections, replication.LeastConnections),
+			"ALTER ROLE " + role + " CONNECTION LIMIT 20; and raise the database's limit if it has one"},
 		{slot.WouldBeStandby(), model.Error, "synchronous_standby_names", replication.ErrWouldBeStandby.Error(),
 			"list the real standbys by name in synchronous_standby_names, without * or pgstow"},
 		{!s.bounded, model.Warning, "max_slot_wal_keep_size", "max_slot_wal_keep_size is unbounded, so a long outage of pgstow could fill the source's disk",
 			"ALTER SYSTEM SET max_slot_wal_keep_size = '50GB'; SELECT pg_reload_conf(); (choose a size that the disk can spare)"},
 		{s.hasStandby && !s.readsStats, model.Warning, "standby_lag", "role " + s.role + " cannot read the standbys' lag, so max_replica_lag has no effect",
 			"GRANT pg_read_all_stats TO " + role + ";"},
-		{s.encoding == "SQL_ASCII", model.Warning, "encoding", "the source's encoding is SQL_ASCII: text in it that is not valid UTF-8 stops the mirror",
+		{s.encoding == "SQL_ASCII", model.Warning, "encoding", "the source's encoding is SQL_ASCII: text in it that is not valid UTF-8 stops the mirror of its table",
 			"convert such values to UTF-8, or move the database to a real encoding"},
 	} {
 		if rule.broken {

@@ -66,7 +66,11 @@ func Accept(ctx context.Context, spec model.Spec) error {
 	if err != nil {
 		return err
 	}
-	if id.SystemID == v.checkpoint.SystemID && id.Database == v.checkpoint.Database {
+	slot, err := v.source.Slot(ctx)
+	if err != nil {
+		return err
+	}
+	if mirror.Mismatch(spec.Source.Name, v.checkpoint, id, slot) == nil {
 		return archive.Accept(ctx, spec.Source.Archive, spec.Source.Name)
 	}
 	s, err := New(Options{Spec: spec}).connect(ctx, archive.Owner{})

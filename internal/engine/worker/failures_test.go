@@ -78,7 +78,7 @@ func TestAnotherDatabaseUnderTheSameName(t *testing.T) {
 	l := mirrored(t, "")
 	archive := l.arc
 	l.arc = pgtest.Archive(t)
-	l.refused("feeds another archive")
+	l.refused("belongs to another archive")
 	l.arc, l.src = archive, pgtest.Source(t)
 	l.src.Exec(notes + `INSERT INTO notes VALUES (2, now(), 'moved')`)
 	l.refused("history of another source named app")

@@ -16,36 +16,38 @@ import (
 
 const healthInterval = 3 * time.Second
 
-// watchHealth raises the alerts about lag and WAL. It has a connection of its own, since those matter
-// most while the archive is away and no session runs. Then it also keeps the application's tables writable.
+// watchHealth raises the alerts about lag and WAL. Those matter most while the archive is away and no session
+// runs. Then it connects to the source itself, and also keeps the application's tables writable.
 func (w *Worker) watchHealth(ctx context.Context) {
-	var (
-		source     *replication.Source
-		checkpoint archive.Checkpoint
-	)
+	var checkpoint archive.Checkpoint
 	for retry.Sleep(ctx, healthInterval) == nil {
-		if source == nil {
-			opened, err := replication.Open(ctx, w.options.Spec.Source)
-			if err != nil {
-				continue // The session reports that.
-			}
-			source = opened
-			defer source.Close()
-		}
-		probeCtx, cancel := context.WithTimeout(ctx, healthInterval)
-		slot, err := source.Slot(probeCtx)
-		if s := w.current.Load(); s != nil {
-			if latest, err := archive.ReadCheckpoint(probeCtx, s.pool, w.name()); err == nil {
-				checkpoint = latest
-			}
-		} else if err == nil {
-			err = source.UnpublishUnfit(probeCtx)
-		}
-		cancel()
-		if err == nil {
+		if slot, err := w.probeHealth(ctx, &checkpoint); err == nil { // The session reports a source that does not answer.
 			w.judge(slot, checkpoint)
 		}
 	}
+}
+
+// probeHealth reads the slot, and updates checkpoint if the archive answers.
+func (w *Worker) probeHealth(ctx context.Context, checkpoint *archive.Checkpoint) (replication.Slot, error) {
+	ctx, cancel := context.WithTimeout(ctx, 2*healthInterval)
+	defer cancel()
+	if s := w.current.Load(); s != nil {
+		slot, err := s.source.Slot(ctx)
+		if latest, err := archive.ReadCheckpoint(ctx, s.pool, w.name()); err == nil {
+			*checkpoint = latest
+		}
+		return slot, err
+	}
+	source, err := replication.Open(ctx, w.options.Spec.Source)
+	if err != nil {
+		return replication.Slot{}, err
+	}
+	defer source.Close()
+	slot, err := source.Slot(ctx)
+	if err != nil {
+		return slot, err
+	}
+	return slot, source.UnpublishUnfit(ctx)
 }
 
 func (w *Worker) judge(slot replication.Slot, checkpoint archive.Checkpoint) {

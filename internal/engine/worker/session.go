@@ -88,13 +88,13 @@ func (s *session) mirrorWhile(ctx context.Context, work func(context.Context, *s
 		ArchivePosition: o.Control.ArchivePosition(), Log: o.Log, Alerts: o.Alerts, Progress: o.Progress, Mirrored: o.Mirrored,
 	})
 	if err != nil {
-		return err
+		return s.recordStreamError(ctx, err)
 	}
 	s.current.Store(s)
 	defer s.current.Store(nil)
 	s.resolve(model.AlertMirrorDown, "")
 	group, groupCtx := errgroup.WithContext(ctx)
-	group.Go(func() error { return s.mirror.Run(groupCtx) })
+	group.Go(func() error { return s.recordStreamError(groupCtx, s.mirror.Run(groupCtx)) })
 	group.Go(func() error {
 		if err := work(groupCtx, s); err != nil {
 			return err
@@ -106,6 +106,16 @@ func (s *session) mirrorWhile(ctx context.Context, work func(context.Context, *s
 		return err
 	}
 	return nil
+}
+
+// recordStreamError lets status say why the mirror stopped, unless it was asked to. It returns err.
+func (s *session) recordStreamError(ctx context.Context, err error) error {
+	if ctx.Err() == nil && !errors.Is(err, mirror.ErrStartOver) {
+		ctx, cancel := context.WithTimeout(ctx, time.Second)
+		defer cancel()
+		_ = s.writer.RecordStreamError(ctx, err.Error()) // The archive may be what failed.
+	}
+	return err
 }
 
 func (w *Worker) serve(ctx context.Context, work func(context.Context, *session) error) error {

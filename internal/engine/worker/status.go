@@ -23,6 +23,8 @@ type statusReport struct {
 	model.SourceStatus
 	rows []*model.TableStatus
 	byID map[int32]*model.TableStatus
+	// slot is nil if the source did not answer.
+	slot *replication.Slot
 }
 
 // Status reads a source's state from its two databases, whether or not a worker serves it.
@@ -35,6 +37,9 @@ func Status(ctx context.Context, spec model.Spec) model.SourceStatus {
 	for _, t := range v.tables {
 		r.byID[t.ID] = r.row(t.Name)
 		r.byID[t.ID].State, r.byID[t.ID].Reason = t.State, t.Reason
+		if t.State == model.Mirroring && t.Reason != "" {
+			r.byID[t.ID].State = model.Stalled
+		}
 	}
 	for _, p := range spec.Policies {
 		row := r.rowOf(p)
@@ -48,6 +53,7 @@ func Status(ctx context.Context, spec model.Spec) model.SourceStatus {
 	}
 	for _, row := range r.rows {
 		row.LagSeconds = r.LagSeconds
+		r.markStalled(row)
 		r.Tables = append(r.Tables, *row)
 	}
 	return r.SourceStatus
@@ -94,6 +100,7 @@ func (r *statusReport) readSource(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	r.slot = &slot
 	var age time.Duration
 	r.WALHeldBytes, r.LagBytes, age = lag(slot, r.checkpoint)
 	r.LagSeconds = age.Round(time.Millisecond).Seconds()

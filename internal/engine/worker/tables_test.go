@@ -182,13 +182,15 @@ func TestALatin1Source(t *testing.T) {
 	roundTrip(l, "café", `INSERT INTO café VALUES ('Émile' || nextval('ids'), aged(99), '"é"'), ('zoë' || nextval('ids'), aged(99), NULL)`, 2)
 }
 
-func TestTextThatHasNoUTF8Form(t *testing.T) {
+func TestTextThatHasNoUTF8FormStopsOnlyItsTable(t *testing.T) {
 	for _, encoding := range []string{"SQL_ASCII", "WIN1252"} {
 		t.Run(encoding, func(t *testing.T) {
 			t.Parallel()
 			const stray = `convert_from('\x81', current_setting('server_encoding'))`
-			l := labOn(t, pgtest.Source(t, "ENCODING '"+encoding+"'"), pgtest.Archive(t), notes+`INSERT INTO notes VALUES (1, aged(99), `+stray+`)`)
+			l := labOn(t, pgtest.Source(t, "ENCODING '"+encoding+"'"), pgtest.Archive(t),
+				notes+`CREATE TABLE other (id int PRIMARY KEY, at timestamptz, "thé" text); INSERT INTO notes VALUES (1, aged(99), `+stray+`)`)
 			l.policy("notes")
+			l.policy("other")
 			once := func() string {
 				done, err := l.worker(1).Once(t.Context(), worker.Jobs(l.spec()))
 				return fmt.Sprint(summary(done...), " ", err)
@@ -197,11 +199,12 @@ func TestTextThatHasNoUTF8Form(t *testing.T) {
 			l.src.Exec(`UPDATE notes SET body = 'a'`)
 			l.once("rows=1")
 
-			l.src.Exec(`INSERT INTO notes VALUES (2, aged(99), ` + stray + `)`)
+			l.src.Exec(`INSERT INTO other VALUES (1, aged(99), 'before'); INSERT INTO notes VALUES (2, aged(99), ` + stray + `);
+				INSERT INTO other VALUES (2, aged(99), 'café'), (3, now(), 'brève'); DELETE FROM other WHERE id = 3`)
+			l.matches(once(), `rows=2 failed: notes.*no UTF-8 form.*0x81`)
+			l.history("app.other", `"thé"`, "before:archived brève:deleted café:archived")
+			l.awaitState("notes", model.Reconciling, "no UTF-8 form")
 			l.src.Exec(`UPDATE notes SET body = 'b'`)
-			l.matches(once(), `no UTF-8 form.*0x81.*pg_drop_replication_slot\('`+l.src.Value(`SELECT pubname FROM pg_publication`)+`'\)`)
-			l.src.Expect(`SELECT body FROM notes`, "b")
-			l.loseSlot()
 			l.once("rows=1")
 			l.history("app.notes", "body", "a:archived b:archived")
 		})

@@ -26,12 +26,20 @@ func Refuse(code, fix, format string, args ...any) *Problem {
 
 // Problem says why the table must not be published, or is nil.
 func (t *Table) Problem() *Problem {
-	for _, check := range []func() *Problem{t.kindProblem, t.accessProblem, t.identityProblem, t.columnProblem} {
-		if p := check(); p != nil {
-			return p
-		}
+	if problems := t.Problems(); len(problems) > 0 {
+		return problems[0]
 	}
 	return nil
+}
+
+// Problems lists the first reason of each kind why the table must not be published.
+func (t *Table) Problems() []*Problem {
+	kind := t.kindProblem()
+	if kind != nil && kind.Code != "unlogged" {
+		return []*Problem{kind} // Nothing else about it matters.
+	}
+	problems := []*Problem{kind, t.ownerProblem(), t.rowSecurityProblem(), t.identityProblem(), t.columnProblem()}
+	return slices.DeleteFunc(problems, func(p *Problem) bool { return p == nil })
 }
 
 func (t *Table) kindProblem() *Problem {
@@ -59,11 +67,15 @@ func (t *Table) kindProblem() *Problem {
 	return nil
 }
 
-func (t *Table) accessProblem() *Problem {
+func (t *Table) ownerProblem() *Problem {
 	if !t.Owned {
 		return Refuse("ownership", "GRANT <the table's owner> TO <pgstow's role>; or ALTER TABLE "+pg.Table(t.Name)+" OWNER TO <pgstow's role>;",
 			"pgstow's role does not own %s, and only an owner can publish a table", t.Name)
 	}
+	return nil
+}
+
+func (t *Table) rowSecurityProblem() *Problem {
 	if t.RowSecurity {
 		return rowSecurityProblem(t.Name)
 	}
@@ -86,6 +98,9 @@ func (t *Table) identityProblem() *Problem {
 			return Refuse("replica_identity", "give "+t.Name.String()+" a primary key and REPLICA IDENTITY DEFAULT",
 				"%s has replica identity FULL and the virtual column %s; published, it would reject UPDATE and DELETE", r.Name, t.Virtual[0])
 		case r.Identity == "f":
+		case (r.Identity == "n" || len(r.IdentityKey) == 0) && t.UniqueIndex != "" && r.UniqueIndex != "":
+			return Refuse("replica_identity", t.useUniqueIndex()+" or, at more cost in WAL, "+full,
+				"%s has no replica identity; published, it would reject UPDATE and DELETE", r.Name)
 		case r.Identity == "n" || len(r.IdentityKey) == 0:
 			return Refuse("replica_identity", "add a primary key that is not deferrable (with REPLICA IDENTITY DEFAULT), or name a unique index with REPLICA IDENTITY USING INDEX, or "+full,
 				"%s has no replica identity; published, it would reject UPDATE and DELETE", r.Name)
@@ -95,6 +110,17 @@ func (t *Table) identityProblem() *Problem {
 		}
 	}
 	return nil
+}
+
+// useUniqueIndex is the SQL that makes an existing unique index the replica identity of the table and of its partitions.
+func (t *Table) useUniqueIndex() string {
+	var statements []string
+	for _, r := range t.Relations() {
+		if r.UniqueIndex != "" && (r.Identity == "n" || len(r.IdentityKey) == 0) {
+			statements = append(statements, fmt.Sprintf("ALTER TABLE %s REPLICA IDENTITY USING INDEX %s;", pg.Table(r.Name), pg.Ident(r.UniqueIndex)))
+		}
+	}
+	return strings.Join(statements, " ")
 }
 
 func (t *Table) columnProblem() *Problem {
@@ -116,31 +142,39 @@ func (t *Table) columnProblem() *Problem {
 
 // RemovalProblem says why the policy's rows must not be deleted, although its tables can be mirrored.
 func (f *Family) RemovalProblem() *Problem {
+	if problems := f.RemovalProblems(); len(problems) > 0 {
+		return problems[0]
+	}
+	return nil
+}
+
+// RemovalProblems lists every such reason.
+func (f *Family) RemovalProblems() (problems []*Problem) {
 	for _, t := range f.Members {
 		for _, r := range t.Relations() {
 			if len(r.DeleteTriggers) > 0 && !f.Policy.AllowDeleteTriggers {
-				return Refuse("delete_triggers", "set allow_delete_triggers: true in the policy if it may fire for archived rows",
-					"%s has the DELETE trigger or rule %s", r.Name, r.DeleteTriggers[0])
+				problems = append(problems, Refuse("delete_triggers", "set allow_delete_triggers: true in the policy if it may fire for archived rows",
+					"%s has the DELETE trigger or rule %s", r.Name, r.DeleteTriggers[0]))
 			}
 		}
 	}
 	for _, ref := range slices.Concat(f.Outside, f.Unlink) {
 		if !ref.Readable {
-			return Refuse("privileges", "GRANT SELECT ON "+pg.Table(ref.ChildName)+" TO <pgstow's role>;",
-				"%s references %s, and pgstow's role cannot read it", ref.ChildName, f.Member(ref.Parent).Name)
+			problems = append(problems, Refuse("privileges", "GRANT SELECT ON "+pg.Table(ref.ChildName)+" TO <pgstow's role>;",
+				"%s references %s, and pgstow's role cannot read it", ref.ChildName, f.Member(ref.Parent).Name))
 		}
 		if ref.RowSecurity {
-			return rowSecurityProblem(ref.ChildName)
+			problems = append(problems, rowSecurityProblem(ref.ChildName))
 		}
 	}
 	for _, ref := range f.Unlink {
 		if problem := ref.unlinkProblem(); problem != nil {
-			return problem
+			problems = append(problems, problem)
 		}
 	}
 	if f.Policy.KeepLast != nil && slices.ContainsFunc(f.Follow, func(r Reference) bool { return r.Child == f.Root().OID }) {
-		return Refuse("keep_last", "take the table out of its own children, or remove keep_last",
-			"%s is among its own children, so a row that keep_last protects could leave with its parent", f.Root().Name)
+		problems = append(problems, Refuse("keep_last", "take the table out of its own children, or remove keep_last",
+			"%s is among its own children, so a row that keep_last protects could leave with its parent", f.Root().Name))
 	}
-	return nil
+	return problems
 }

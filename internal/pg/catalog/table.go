@@ -20,6 +20,8 @@ type Relation struct {
 	Logged, Owned  bool
 	// IdentityKey lists the columns of the index that identifies its rows, if it has one.
 	IdentityKey []string
+	// UniqueIndex names the narrowest index that could be its replica identity, if it has one.
+	UniqueIndex string
 	// DeleteTriggers names the triggers and rules that a DELETE would fire.
 	DeleteTriggers []string
 }
@@ -75,6 +77,11 @@ const describeRelations = `
 	             WHERE i.indrelid = c.oid AND i.indisvalid AND i.indimmediate AND NOT i.indisexclusion
 	               AND CASE c.relreplident WHEN 'i' THEN i.indisreplident ELSE i.indisprimary END
 	               AND a.attrelid = c.oid AND a.attnum = k.num ORDER BY k.n),
+	       coalesce((SELECT x.relname FROM pg_index i JOIN pg_class x ON x.oid = i.indexrelid
+	                 WHERE i.indrelid = c.oid AND i.indisunique AND i.indisvalid AND i.indimmediate AND i.indpred IS NULL AND i.indexprs IS NULL
+	                   AND NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY(i.indkey[0:i.indnkeyatts - 1])
+	                                   AND (NOT attnotnull OR attgenerated <> ''))
+	                 ORDER BY NOT i.indisprimary, i.indnkeyatts, x.relname LIMIT 1), ''),
 	       ARRAY(SELECT tgname::text FROM pg_trigger
 	             WHERE tgrelid = c.oid AND NOT tgisinternal AND tgtype & 8 <> 0 AND tgenabled IN ('O', 'A') AND tgparentid = 0
 	             UNION ALL
@@ -91,8 +98,9 @@ const describeColumns = `
 	SELECT a.attrelid, a.attname, a.attnum, a.atttypid, format_type(a.atttypid, a.atttypmod), a.attgenerated::text,
 	       a.attgenerated = 'v' OR a.attgenerated = 's' AND current_setting('server_version_num')::int < 180000,
 	       CASE WHEN a.attcollation IN (0, 100) THEN '' ELSE a.attcollation::regcollation::text END,
-	       a.atthasmissing OR c.relkind = 'p' AND (a.atthasdef OR t.typdefaultbin IS NOT NULL OR a.attnotnull)
-	FROM pg_attribute a JOIN pg_class c ON c.oid = a.attrelid JOIN pg_type t ON t.oid = a.atttypid
+	       a.atthasmissing OR (a.attrelid, a.attname) IN (
+	           SELECT root, attname FROM unnest($2::oid[], $3::oid[]) AS p (root, leaf) JOIN pg_attribute ON attrelid = leaf WHERE atthasmissing)
+	FROM pg_attribute a
 	WHERE a.attrelid = ANY($1) AND a.attnum > 0 AND NOT a.attisdropped
 	ORDER BY a.attrelid, a.attnum`
 
@@ -105,7 +113,7 @@ func Describe(ctx context.Context, db pg.Querier, publication string, oids []uin
 	)
 	rows, _ := db.Query(ctx, describeRelations, oids, publication)
 	_, err := pgx.ForEachRow(rows, []any{&root, &r.OID, &r.Name.Schema, &r.Name.Name, &r.Kind, &r.Identity, &r.Logged, &r.Owned,
-		&file, &r.Rows, &r.Pages, &r.IdentityKey, &r.DeleteTriggers, &r.PartitionOf, &r.Inheritors, &r.RowSecurity,
+		&file, &r.Rows, &r.Pages, &r.IdentityKey, &r.UniqueIndex, &r.DeleteTriggers, &r.PartitionOf, &r.Inheritors, &r.RowSecurity,
 		&r.Shape.Membership, &r.Filtered}, func() error {
 		t := tables[root]
 		if t == nil {
@@ -133,7 +141,14 @@ func readColumns(ctx context.Context, db pg.Querier, tables map[uint32]*Table, o
 		generated string
 		c         model.Column
 	)
-	rows, _ := db.Query(ctx, describeColumns, oids)
+	// A default that is given to existing rows is recorded in each partition, and not in their table.
+	var roots, partitions []uint32
+	for _, t := range tables {
+		for _, p := range t.Partitions {
+			roots, partitions = append(roots, t.OID), append(partitions, p.OID)
+		}
+	}
+	rows, _ := db.Query(ctx, describeColumns, oids, roots, partitions)
 	_, err := pgx.ForEachRow(rows, []any{&oid, &c.Name, &c.Num, &c.SourceOID, &c.SourceType, &generated, &c.Computed,
 		&c.Collation, &c.Backfilled}, func() error {
 		if t := tables[oid]; t != nil {

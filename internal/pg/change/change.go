@@ -16,6 +16,8 @@ const (
 	Update   Op = 'U'
 	Delete   Op = 'D'
 	Truncate Op = 'T'
+	// Unreadable stands for a change whose text has no UTF-8 form. It has no tuples.
+	Unreadable Op = '?'
 )
 
 // Column is a column as the stream describes it.
@@ -111,6 +113,33 @@ func (t Tuple) Read(row Row, places []int) {
 			at = end
 		}
 	}
+}
+
+// Values reads the tuple's values in their own order.
+func (t Tuple) Values() Row {
+	places := make([]int, binary.BigEndian.Uint16(t))
+	for i := range places {
+		places[i] = i
+	}
+	row := make(Row, len(places))
+	t.Read(row, places)
+	return row
+}
+
+// Tuple packs a row of values in text form.
+func (r Row) Tuple() Tuple {
+	t := binary.BigEndian.AppendUint16(nil, uint16(len(r))) // At most 1,600 columns.
+	for _, value := range r {
+		switch {
+		case value == nil:
+			t = append(t, 'n')
+		case Unchanged(value):
+			t = append(t, 'u')
+		default:
+			t = append(binary.BigEndian.AppendUint32(append(t, 't'), uint32(len(value))), value...) // A value is under 1 GB.
+		}
+	}
+	return t
 }
 
 // Fill takes the values that an update did not resend from an earlier version of the row, which

@@ -33,7 +33,8 @@ func Same(known, now model.Shape) bool {
 	changed := func(c model.Column) bool {
 		old, found := Predecessor(known, now, c)
 		return !found || old.Name != c.Name || old.SourceOID != c.SourceOID || old.SourceType != c.SourceType ||
-			old.Collation != c.Collation || old.Generated != c.Generated || old.Computed != c.Computed || !slices.Equal(old.Parts, c.Parts)
+			old.Collation != c.Collation || old.Equals != c.Equals || old.Generated != c.Generated ||
+			old.Computed != c.Computed || !slices.Equal(old.Parts, c.Parts)
 	}
 	return known.OID == now.OID && known.Membership == now.Membership && maps.Equal(known.Files, now.Files) &&
 		slices.Equal(known.Key, now.Key) && len(known.Active()) == len(now.Columns) && !slices.ContainsFunc(now.Columns, changed)
@@ -78,7 +79,7 @@ func columnUnlogged(known, now model.Shape, c model.Column) string {
 		return "was added with values"
 	case found && (old.SourceOID != c.SourceOID || old.Computed != c.Computed):
 		return "changed type"
-	case found && slices.ContainsFunc(old.Parts, func(part string) bool { return !slices.Contains(c.Parts, part) }):
+	case found && PrintsDifferently(old, c):
 		return "has a type whose definition changed"
 	}
 	return ""
@@ -102,4 +103,10 @@ func Widens(from, to uint32) bool {
 	}
 	texts := []uint32{pgtype.TextOID, pgtype.VarcharOID}
 	return slices.Contains(texts, from) && slices.Contains(texts, to)
+}
+
+// Partitioned reports whether a shape is that of a partitioned table, which has no file of its own.
+func Partitioned(s model.Shape) bool {
+	_, own := s.Files[s.OID]
+	return !own
 }

@@ -13,6 +13,11 @@ func (s *Server) Clone(ctx context.Context) (*Server, error) {
 	return create(ctx, s.Binaries, s.password, func(clone *Server) error { return s.copyTo(ctx, clone) })
 }
 
+// Snapshot starts a copy of the server's disk as it is now, replication slots included. The original restarts.
+func (s *Server) Snapshot(ctx context.Context) (*Server, error) {
+	return create(ctx, s.Binaries, s.password, func(clone *Server) error { return s.copyDisk(ctx, clone) })
+}
+
 // Standby is a clone that streams from the server, under the application name "standby".
 func (s *Server) Standby(ctx context.Context, settings Settings) (*Server, error) {
 	return create(ctx, s.Binaries, s.password, func(standby *Server) error {
@@ -36,11 +41,15 @@ func (s *Server) Promote(ctx context.Context) error {
 	return err
 }
 
-func (s *Server) copyTo(ctx context.Context, clone *Server) error {
+func (s *Server) copyDisk(ctx context.Context, clone *Server) error {
 	if err := s.Stop(); err != nil {
 		return err
 	}
-	if err := errors.Join(s.run(ctx, "cp", "-Rp", s.DataDir(), clone.DataDir()), s.Start(ctx)); err != nil {
+	return errors.Join(s.run(ctx, "cp", "-Rp", s.DataDir(), clone.DataDir()), s.Start(ctx))
+}
+
+func (s *Server) copyTo(ctx context.Context, clone *Server) error {
+	if err := s.copyDisk(ctx, clone); err != nil {
 		return err
 	}
 	slots, err := filepath.Glob(filepath.Join(clone.DataDir(), "pg_replslot", "*"))

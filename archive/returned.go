@@ -1,0 +1,53 @@
+package archive
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/pg/rowset"
+)
+
+// A row that has left the source can come back without the stream saying so: with a dump, a disk snapshot, or a partition
+// that is attached. It is the same row, so its copy in cold is hidden, and the view shows it once.
+
+// hideReturned hides one identical cold row, the latest, for each staged row that the live table is about to gain.
+func (tx *Tx) hideReturned(ctx context.Context, t Table, d difference) error {
+	active := t.Shape.Active()
+	digest := func(alias string) string { return rowset.Archive.Digest(alias, active) }
+	if t.Shape.Keyless() {
+		return tx.run(ctx, fmt.Sprintf(`
+			WITH back AS MATERIALIZED (SELECT %[1]s AS digest, count(*) AS copies FROM (%[2]s) AS w GROUP BY 1),
+			twins AS (
+				SELECT _stow_id, copies, row_number() OVER (PARTITION BY digest ORDER BY _stow_id DESC) AS n
+				FROM (SELECT _stow_id, %[1]s AS digest FROM %[3]s WHERE NOT _stow_hidden) AS c JOIN back USING (digest)
+				WHERE EXISTS (SELECT FROM back)
+			)
+			UPDATE %[3]s SET _stow_hidden = true
+			WHERE EXISTS (SELECT FROM %[3]s) AND EXISTS (SELECT FROM twins) AND _stow_id IN (SELECT _stow_id FROM twins WHERE n <= copies)`,
+			digest(""), d.missing, t.Cold()))
+	}
+	return tx.hideTwins(ctx, t, fmt.Sprintf("(%s)", d.missing), "EXISTS (SELECT FROM "+t.Cold()+")")
+}
+
+// HideMoved hides the rows that were deleted within the last day and are live again unchanged. Moving rows from
+// one partition to another, as out of a default partition, reaches the stream as such deletes and inserts.
+func (tx *Tx) HideMoved(ctx context.Context, t Table) error {
+	if t.Shape.Keyless() {
+		return nil // An identical row may be another row. The stream pairs those of one transaction.
+	}
+	return t.failed("hide the moved rows of", tx.hideTwins(ctx, t, t.Live(), "c._stow_state = 'deleted' AND c._stow_archived_at > now() - interval '1 day'"))
+}
+
+// hideTwins hides, for each of some rows with a key, the latest identical cold row that meets a condition on the alias c.
+func (tx *Tx) hideTwins(ctx context.Context, t Table, rows, where string) error {
+	active, key := t.Shape.Active(), t.Shape.KeyColumns()
+	return tx.run(ctx, fmt.Sprintf(`
+		WITH twins AS MATERIALIZED (
+			SELECT DISTINCT ON (%[1]s) c.tableoid AS part, c.ctid AS at FROM %[2]s AS r JOIN %[3]s AS c ON %[4]s
+			WHERE NOT c._stow_hidden AND %[5]s AND %[6]s = %[7]s ORDER BY %[1]s, c._stow_id DESC
+		)
+		UPDATE %[3]s AS c SET _stow_hidden = true FROM twins WHERE c.tableoid = twins.part AND c.ctid = twins.at`,
+		pg.Names("c.", key), rows, t.Cold(), rowset.Archive.SameKey("r.", "c.", key), where,
+		rowset.Archive.Digest("r.", active), rowset.Archive.Digest("c.", active)))
+}
