@@ -28,7 +28,7 @@ var (
 	State      = model.Column{ID: -1, Name: "_stow_state", OID: pgtype.TextOID, Type: "text"}
 	ArchivedAt = model.Column{ID: -2, Name: "_stow_archived_at", OID: pgtype.TimestamptzOID, Type: "timestamptz"}
 	RowID      = model.Column{ID: -3, Name: "_stow_id", OID: pgtype.Int8OID, Type: "bigint"}
-	commitLSN  = model.Column{ID: -4, Name: "_stow_lsn", OID: pgtype.Int8OID, Type: "bigint"}
+	CommitLSN  = model.Column{ID: -4, Name: "_stow_lsn", OID: pgtype.Int8OID, Type: "bigint"}
 )
 
 // Beside the key and the age, this many leading columns have their ranges in the manifest.
@@ -36,7 +36,7 @@ const boundedColumns = 24
 
 // storedColumns lists what a file keeps of each row.
 func storedColumns(t archive.Table) []model.Column {
-	return append([]model.Column{State, ArchivedAt, RowID, commitLSN}, t.Shape.Columns...)
+	return append([]model.Column{State, ArchivedAt, RowID, CommitLSN}, t.Shape.Columns...)
 }
 
 func describe(t archive.Table) parquetfile.Description {

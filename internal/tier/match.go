@@ -23,11 +23,27 @@ type Match struct {
 
 // mentioned lists the columns that the condition may refer to, and perhaps some more.
 func (m Match) mentioned() []model.Column {
-	sql := strings.ToLower(m.Where.SQL)
-	whole := strings.Contains(sql, strings.ToLower(m.Table.Name.Name)) || strings.Contains(sql, `u&"`)
+	whole := Mentions(m.Where.SQL, m.Table.Name.Name)
 	return slices.DeleteFunc(storedColumns(m.Table), func(c model.Column) bool {
-		return !whole && c.ID != RowID.ID && !strings.Contains(sql, strings.ToLower(strings.ReplaceAll(c.Name, `"`, `""`)))
+		return !whole && c.ID != RowID.ID && !Mentions(m.Where.SQL, c.Name)
 	})
+}
+
+// Mentions reports whether SQL may use a name. It errs towards yes.
+func Mentions(sql, name string) bool {
+	sql, name = strings.ToLower(sql), strings.ToLower(strings.ReplaceAll(name, `"`, `""`))
+	if strings.Contains(sql, `u&"`) { // Escapes can spell any name.
+		return true
+	}
+	letter := func(at int) bool {
+		return 0 <= at && at < len(sql) && (sql[at] == '_' || 'a' <= sql[at] && sql[at] <= 'z')
+	}
+	for at := range len(sql) {
+		if strings.HasPrefix(sql[at:], name) && !letter(at-1) && !letter(at+len(name)) {
+			return true
+		}
+	}
+	return false
 }
 
 // possible reports whether a row within the bounds might meet sql, which is the condition or its
@@ -129,12 +145,17 @@ func (m Match) whole(ctx context.Context, f file) (bool, error) {
 
 // Count counts the matching rows.
 func (m Match) Count(ctx context.Context) (int64, error) {
-	files, err := listFiles(ctx, m.DB, m.Table.ID)
+	listing, err := List(ctx, m.DB, m.Table.ID)
 	if err != nil {
 		return 0, err
 	}
+	return m.CountIn(ctx, listing)
+}
+
+// CountIn counts the matching rows of the listed files.
+func (m Match) CountIn(ctx context.Context, listing Listing) (int64, error) {
 	var count int64
-	for _, f := range files {
+	for _, f := range listing.files {
 		found, err := m.in(ctx, f)
 		if err != nil {
 			return 0, err
@@ -158,6 +179,9 @@ func (m Match) in(ctx context.Context, f file) (hits, error) {
 
 // Listing is a table's files at one moment.
 type Listing struct{ files []file }
+
+// Empty reports whether the table had no file.
+func (l Listing) Empty() bool { return len(l.files) == 0 }
 
 // List reads the manifest. Called in the snapshot that reads the cold table, it misses and repeats no row.
 func List(ctx context.Context, db pg.Querier, table int32) (Listing, error) {

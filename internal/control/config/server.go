@@ -27,6 +27,8 @@ type Server struct {
 	Alerts Alerts `json:"alerts,omitzero"`
 	// Audit says how long the audit log is kept.
 	Audit Audit `json:"audit,omitzero"`
+	// CORS admits pages of other origins to the routes that read rows.
+	CORS CORS `json:"cors,omitzero"`
 	// Signup lets anyone make an account, which has no roles. Default: true.
 	Signup *bool `json:"signup,omitempty"`
 }
@@ -138,7 +140,7 @@ func (s Server) WithDefaults(dir string) Server {
 // Validate checks these keys for an API that listens on listen. Each error starts with its key.
 func (s Server) Validate(listen string) error {
 	s = s.WithDefaults("")
-	return errors.Join(s.TLS.validate(listen), s.OIDC.validate(), s.RateLimit.validate(), s.Alerts.validate(), s.Audit.validate())
+	return errors.Join(s.TLS.validate(listen), s.OIDC.validate(), s.RateLimit.validate(), s.Alerts.validate(), s.Audit.validate(), s.CORS.validate())
 }
 
 func (t TLS) validate(listen string) error {

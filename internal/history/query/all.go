@@ -25,13 +25,15 @@ func (q Query) All(ctx context.Context, conn *pgx.Conn, store *model.ObjectStore
 		return false, q.explain(ctx, conn, err)
 	}
 	var s statement
-	sql := "SELECT " + pg.Names("", q.Columns) + ", " + s.alerting(q) + " AS _stow_alert FROM " + gathered + " ORDER BY " + q.orderBy()
+	sql := "SELECT " + pg.Names("", q.needed) + ", " + s.alerting(q) + " AS _stow_alert FROM " + gathered + " ORDER BY " + q.orderBy()
 	if q.Limit > 0 {
 		sql += " LIMIT " + s.value(strconv.Itoa(q.Limit), "int")
 	}
+	sql += " OFFSET " + s.value(strconv.Itoa(q.Offset), "int")
+	project := q.projector()
 	err = tier.EachRow(ctx, conn, sql, tier.Args(s.args), func(row parquetfile.Row) error {
-		alerting = alerting || string(row[len(q.Columns)]) == "t"
-		return visit(row[:len(q.Columns)])
+		alerting = alerting || string(row[len(q.needed)]) == "t"
+		return visit(project(row))
 	})
 	return alerting, err
 }
@@ -39,7 +41,7 @@ func (q Query) All(ctx context.Context, conn *pgx.Conn, store *model.ObjectStore
 func (q Query) gather(ctx context.Context, conn *pgx.Conn, store *model.ObjectStore) error {
 	var s statement
 	var listing tier.Listing
-	columns, where := including(q.Columns, q.judged()...), s.wanted(q)+" AND "+q.follows(&s, 0)
+	columns, where := including(q.needed, q.judged()...), s.wanted(q)+" AND "+q.follows(&s, 0)
 	err := q.inSnapshot(ctx, conn, func(tx pgx.Tx) (err error) {
 		parts := pg.Each(q.relations(), func(from string) string {
 			return "SELECT " + pg.Names("", columns) + " FROM " + from + " WHERE " + where

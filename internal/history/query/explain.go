@@ -13,13 +13,14 @@ import (
 var (
 	ErrTooSlow  = errors.New("the read took too long: filter on the key or the age column, or make an export")
 	ErrChanging = errors.New("the table's columns are changing: try again")
-	ErrBadRule  = errors.New("one of your row rules has a value that its column cannot hold, so no row is served: ask an admin to mend it")
+	ErrBadRule  = errors.New("one of your row rules has a value that its column cannot hold, so no row is served: ask an admin to correct it")
 )
 
 const (
 	queryCanceled     = "57014"
 	undefinedColumn   = "42703"
 	undefinedFunction = "42883"
+	syntaxError       = "42601"
 )
 
 // explain turns PostgreSQL's complaint about a statement into one about the query.
@@ -32,6 +33,12 @@ func (q Query) explain(ctx context.Context, db pg.Querier, err error) error {
 	case pg.Rejected(err):
 		if fault := q.Check(ctx, db); fault != nil {
 			return fault
+		}
+		// A pattern or a text search is parsed only once there is a row to try it on.
+		for _, f := range leaves(q.filters) {
+			if f.matchesPattern() && strings.HasPrefix(code, "22") || f.searchesText() && code == syntaxError {
+				return f.blame(err)
+			}
 		}
 	}
 	return err
@@ -50,7 +57,7 @@ func (q Query) Check(ctx context.Context, db pg.Querier) error {
 		}
 		return err
 	}
-	for _, f := range q.filters {
+	for _, f := range leaves(q.filters) {
 		if err := try(func(s *statement) string { return "WHERE " + s.filter(f) }, f.blame); err != nil {
 			return err
 		}
@@ -67,13 +74,22 @@ func (q Query) Check(ctx context.Context, db pg.Querier) error {
 	return try(func(s *statement) string { return "WHERE " + s.wanted(q) + " AND " + s.alerting(q) }, func(error) error { return ErrBadRule })
 }
 
-func (f filter) blame(err error) error {
+func (f *filter) blame(err error) error {
+	code, name, kind := pg.Code(err), f.column.Name, f.result().Type
 	switch value := strings.Join(f.values, ","); {
-	case pg.Code(err) == undefinedFunction || len(f.values) == 0:
-		return refuse(f.column.Name, "is of type %s, which this operator does not take", f.column.Type)
-	case strings.HasPrefix(f.column.Type, "time") && strings.Contains(value, " "):
-		return refuse(f.column.Name, "%.100q is not a valid %s; in a URL, write + as %%2B", value, f.column.Type)
+	case f.keys != nil:
+		return refuse("select", "the two ends of the link cannot be compared in the archive")
+	case code == undefinedFunction || len(f.values) == 0:
+		return refuseAs(code, name, "is of type %s, which this operator does not take", kind)
+	case f.searchesText():
+		return refuseAs(code, name, "%.100q is not a valid text search, or its language is unknown; wfts takes any words", value)
+	case f.quantifier != "":
+		return refuseAs(code, name, "%.100q is not a valid list such as {a,b}", value)
+	case f.matchesPattern():
+		return refuseAs(code, name, "%.100q is not a valid pattern", value)
+	case strings.HasPrefix(kind, "time") && strings.Contains(value, " "):
+		return refuseAs(code, name, "%.100q is not a valid %s; in a URL, write + as %%2B", value, kind)
 	default:
-		return refuse(f.column.Name, "%.100q is not a valid %s", value, f.column.Type)
+		return refuseAs(code, name, "%.100q is not a valid %s", value, kind)
 	}
 }

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/jackc/pgx/v5/pgtype"
+
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/auth/access"
 	"github.com/pgstow/pgstow/internal/core/model"
@@ -16,11 +18,12 @@ import (
 
 var fuzzTable = archive.Table{AgeColumn: "at", Shape: model.Shape{Key: []string{"id"}, Columns: []model.Column{
 	{ID: 1, Name: "id", Type: "bigint"}, {ID: 2, Name: "at", Type: "date"}, {ID: 3, Name: "order", Type: "text"},
+	{ID: 4, Name: "doc", Type: "jsonb", OID: pgtype.JSONBOID},
 }}}
 
 // ourWords is every word that a query's SQL may hold, so none of it can be the caller's.
-var ourWords = regexp.MustCompile(`^("(id|at|order|_stow_(id|state|archived_at))"|\$\d+|::(bigint|date|text|timestamptz)|[ (),<=>]|` +
-	`AND|OR|NOT|IN|IS|NULLS?|TRUE|FALSE|UNKNOWN|I?LIKE|ASC|DESC|FIRST|LAST|true|false)*$`)
+var ourWords = regexp.MustCompile(`^("(id|at|order|doc|_stow_(id|state|archived_at))"|\$\d+|::(bigint|date|text|timestamptz|jsonb|int|regconfig)|[ (),<=>~*@&|\[\]-]|` +
+	`ANY|ALL|DISTINCT|FROM|(plain|phrase|websearch_)?to_ts(query|vector)|AND|OR|NOT|IN|IS|NULLS?|TRUE|FALSE|UNKNOWN|I?LIKE|ASC|DESC|FIRST|LAST|true|false)*$`)
 
 func checkSQL(t *testing.T, q Query, err error) {
 	t.Helper()
@@ -44,6 +47,7 @@ func FuzzFilter(f *testing.F) {
 	for _, seed := range []string{
 		"id=eq.42&at=gte.2024-01-01&select=id,at&order=at.desc", `"order"=in.("a,b","c\"",d)&limit=5`, `"order"=not.like.*';--`,
 		"at=is.null&id=in.()", `order="order".asc.nullsfirst,id`, `select="`, "id=eq.%00", "id=in.(", "=&&==",
+		`or=(id.eq.1,not.and(at.is.null,"order".like(any).{a*,b},doc->a->>0.eq."x,y"))`, `doc->"';--"=cs.{}&select=x:doc->a::text,*&offset=3`, `"order"=wfts.a`,
 	} {
 		f.Add(seed)
 	}

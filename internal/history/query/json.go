@@ -16,9 +16,18 @@ type speller func(dst, text []byte) []byte
 
 // JSON makes a function that appends a row as a JSON object, on one line.
 func JSON(columns []model.Column) func(dst []byte, row parquetfile.Row) []byte {
+	return objectSpeller(columns, false)
+}
+
+// JSON is the function of that name for the query's rows, in the spelling that its options ask for.
+func (q Query) JSON() func(dst []byte, row parquetfile.Row) []byte {
+	return objectSpeller(q.Columns, q.postgREST)
+}
+
+func objectSpeller(columns []model.Column, postgREST bool) func(dst []byte, row parquetfile.Row) []byte {
 	names, spellers := make([][]byte, len(columns)), make([]speller, len(columns))
 	for i, c := range columns {
-		names[i], spellers[i] = append(appendString(nil, []byte(c.Name)), ':'), spellerOf(c.OID)
+		names[i], spellers[i] = append(appendString(nil, []byte(c.Name)), ':'), spellerOf(c.OID, postgREST)
 	}
 	return func(dst []byte, row parquetfile.Row) []byte {
 		dst = append(dst, '{')
@@ -36,7 +45,8 @@ func JSON(columns []model.Column) func(dst []byte, row parquetfile.Row) []byte {
 
 var spellers = map[uint32]speller{
 	pgtype.BoolOID: appendBool, pgtype.JSONOID: appendDocument, pgtype.JSONBOID: appendDocument,
-	pgtype.TimestampOID: appendInstant, pgtype.TimestamptzOID: appendInstant,
+	// Z, since + would need escaping when the time is used in a filter.
+	pgtype.TimestampOID: instantSpeller(""), pgtype.TimestamptzOID: instantSpeller("Z"),
 }
 
 // arrayOf maps array types to their elements. box[] is left out, being the one not separated by commas.
@@ -52,12 +62,14 @@ var arrayOf = func() map[uint32]uint32 {
 	return arrays
 }()
 
-func spellerOf(oid uint32) speller {
+func spellerOf(oid uint32, postgREST bool) speller {
 	switch element, array := arrayOf[oid]; {
 	case array:
-		return arraySpeller(spellerOf(element))
+		return arraySpeller(spellerOf(element, postgREST))
 	case numeric(oid):
 		return appendNumber
+	case postgREST && oid == pgtype.TimestamptzOID:
+		return instantSpeller("+00:00")
 	case spellers[oid] != nil:
 		return spellers[oid]
 	}
@@ -97,9 +109,11 @@ func appendDocument(dst, text []byte) []byte {
 	return out.Bytes()
 }
 
-// appendInstant writes RFC 3339, with Z for UTC since + would need escaping when it is used in a filter.
-func appendInstant(dst, text []byte) []byte {
-	return appendString(dst, bytes.Replace(bytes.Replace(text, []byte(" "), []byte("T"), 1), []byte("+00"), []byte("Z"), 1))
+// instantSpeller writes RFC 3339, with that spelling of UTC.
+func instantSpeller(utc string) speller {
+	return func(dst, text []byte) []byte {
+		return appendString(dst, bytes.Replace(bytes.Replace(text, []byte(" "), []byte("T"), 1), []byte("+00"), []byte(utc), 1))
+	}
 }
 
 func appendString(dst, text []byte) []byte {

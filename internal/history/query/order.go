@@ -24,7 +24,9 @@ func parseOrder(columns []model.Column, text string) ([]tier.Order, error) {
 	var order []tier.Order
 	for _, item := range items {
 		column, err := findColumn(columns, "order", item.text)
-		if err != nil {
+		if err != nil && (strings.Contains(item.text, "->") || strings.Contains(item.text, "(")) {
+			return nil, refuse("order", "takes only the table's own columns, with no path into JSON")
+		} else if err != nil {
 			return nil, err
 		}
 		rest, descending := strings.CutPrefix(item.rest, ".desc")
@@ -55,14 +57,11 @@ func (q *Query) completeOrder() {
 }
 
 func (q Query) filtersOn(c model.Column) bool {
-	return slices.ContainsFunc(q.filters, func(f filter) bool { return f.column.Name == c.Name })
+	return slices.ContainsFunc(leaves(q.filters), func(f filter) bool { return f.column.Name == c.Name })
 }
 
 func (q Query) looksUp(c model.Column) bool {
-	return slices.ContainsFunc(q.filters, func(f filter) bool {
-		test, ok := f.test()
-		return ok && test.Op == "=" && f.column.Name == c.Name
-	})
+	return slices.ContainsFunc(tests(q.filters), func(test tier.Test) bool { return test.Op == "=" && test.Column.Name == c.Name })
 }
 
 func (q Query) orderColumns() (columns []model.Column) {
@@ -87,14 +86,20 @@ func (q Query) fingerprint() uint32 {
 	return crc32.ChecksumIEEE([]byte(spelled))
 }
 
-// cursorAt spells the place after a row that has the fetched columns.
-func (q Query) cursorAt(row [][]byte) (string, error) {
-	c, fetched := cursor{Order: q.fingerprint(), After: make([]*string, len(q.order))}, q.fetched()
+// placeAfter gives the order's values in a row that has the fetched columns.
+func (q Query) placeAfter(row [][]byte) []*string {
+	after, fetched := make([]*string, len(q.order)), q.fetched()
 	for i, o := range q.order {
 		if value := row[placeOf(fetched, o.Column)]; value != nil {
-			c.After[i] = new(string(value))
+			after[i] = new(string(value))
 		}
 	}
+	return after
+}
+
+// cursorAt spells the place after a row that has the fetched columns.
+func (q Query) cursorAt(row [][]byte) (string, error) {
+	c := cursor{Order: q.fingerprint(), After: q.placeAfter(row)}
 	spelled, _ := json.Marshal(c) // Strings and numbers always marshal.
 	if base64.RawURLEncoding.EncodedLen(len(spelled)) > maxCursorBytes {
 		return "", refuse("order", "its values are too long to page by: order by shorter columns, or make an export")

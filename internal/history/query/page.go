@@ -8,11 +8,13 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/core/retry"
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/tier"
 	"github.com/pgstow/pgstow/internal/tier/parquetfile"
@@ -27,8 +29,12 @@ type Page struct {
 	Rows []parquetfile.Row
 	// Next is the cursor of the following page, or empty at the end.
 	Next string
-	// Alerting tells whether a row is under one of the caller's alert rules.
+	// Cut is set if the page ended before its limit because of its size.
+	Cut bool
+	// Alerting tells whether a row is under one of the caller's alert rules, and Alerts of which tables:
+	// the query's own, or embedded ones.
 	Alerting bool
+	Alerts   []model.TableName
 }
 
 // found is a row of the fetched columns.
@@ -60,33 +66,85 @@ func (l *leaders) add(row found) {
 	}
 }
 
-// Page reads one page. It holds no connection when it returns, nor while it waits for the object store.
-func (q Query) Page(ctx context.Context, db *pgxpool.Pool, store *model.ObjectStore) (Page, error) {
-	for try := 1; ; try++ {
-		l := &leaders{room: cmp.Or(q.Limit, DefaultLimit) + 1}
-		files, err := q.readHot(ctx, db, l)
-		if err == nil {
-			err = q.readTiered(ctx, tier.Files{DB: db, Store: store}, files, l)
-		}
-		switch {
-		case err == nil:
-			return q.page(l)
-		case try == 3 || !errors.Is(err, tier.ErrReplaced) && !pg.Contended(err):
-			return Page{}, q.explain(ctx, db, err)
-		}
-	}
+// origin is where a query's rows are.
+type origin struct {
+	db    *pgxpool.Pool
+	store *model.ObjectStore
 }
 
-func (q Query) page(l *leaders) (page Page, err error) {
-	if l.full() {
-		l.rows = l.rows[:l.room-1]
-		page.Next, err = q.cursorAt(l.rows[len(l.rows)-1].values)
+func (o origin) files() tier.Files { return tier.Files{DB: o.db, Store: o.store} }
+
+// Page reads one page. It keeps no connection when it returns, nor while it waits for the object store.
+func (q Query) Page(ctx context.Context, db *pgxpool.Pool, store *model.ObjectStore) (Page, error) {
+	if q.None {
+		return Page{}, q.Check(ctx, db)
 	}
-	for _, row := range l.rows {
-		page.Rows = append(page.Rows, row.values[:len(q.Columns)])
-		page.Alerting = page.Alerting || row.alerting
+	from, limit := origin{db, store}, cmp.Or(q.Limit, DefaultLimit)
+	q, err := q.narrowed(ctx, from)
+	if err != nil {
+		return Page{}, err
 	}
+	q, more, err := q.pastOffset(ctx, from)
+	if !more {
+		return Page{}, err
+	}
+	rows, more, err := q.read(ctx, from, limit)
+	if err != nil {
+		return Page{}, err
+	}
+	page := Page{Cut: more && len(rows) < limit}
+	if more {
+		if page.Next, err = q.cursorAt(rows[len(rows)-1].values); err != nil {
+			return Page{}, err
+		}
+	}
+	presented, err := q.present(ctx, from, rows)
+	for _, row := range presented {
+		page.Rows, page.Alerts = append(page.Rows, row.values), union(page.Alerts, row.alerts)
+	}
+	page.Alerting = len(page.Alerts) > 0
 	return page, err
+}
+
+// pastOffset gives the query for the rows after the offset, or false if there are none. It reads only the order's columns.
+func (q Query) pastOffset(ctx context.Context, from origin) (Query, bool, error) {
+	skipping := q
+	skipping.needed = nil
+	for q.Offset > 0 {
+		rows, more, err := skipping.read(ctx, from, min(q.Offset, MaxLimit))
+		if !more {
+			return q, false, err
+		}
+		skipping.after = skipping.placeAfter(rows[len(rows)-1].values)
+		q.after, q.Offset = skipping.after, q.Offset-len(rows)
+	}
+	return q, true, nil
+}
+
+// read gives the first wanted rows, with the fetched columns, and reports whether more follow.
+func (q Query) read(ctx context.Context, from origin, limit int) (rows []found, more bool, err error) {
+	var l *leaders
+	err = q.attempt(ctx, from, func() error {
+		l = &leaders{room: limit + 1}
+		files, err := q.readHot(ctx, from.db, l)
+		if err != nil {
+			return err
+		}
+		return q.readTiered(ctx, from.files(), files, l)
+	})
+	if err != nil {
+		return nil, false, err
+	}
+	return l.rows[:min(len(l.rows), l.room-1)], l.full(), nil
+}
+
+// attempt starts a read again if a file was replaced under it, or a lock was in its way.
+func (q Query) attempt(ctx context.Context, from origin, read func() error) error {
+	passing := func(err error) bool { return errors.Is(err, tier.ErrReplaced) || pg.Contended(err) }
+	if err := (retry.Schedule{First: 10 * time.Millisecond, Longest: 50 * time.Millisecond, Attempts: 3}).Do(ctx, passing, read); err != nil {
+		return q.explain(ctx, from.db, err)
+	}
+	return nil
 }
 
 // inSnapshot runs work where the cold table and the manifest agree. The lock comes before the

@@ -19,24 +19,43 @@ import (
 
 // The limits on a query.
 const (
-	DefaultLimit  = 100
-	MaxLimit      = 10_000
+	DefaultLimit = 100
+	MaxLimit     = 10_000
+	// MaxOffset bounds a read that must pass over every row before its first. A cursor has no such cost.
+	MaxOffset     = 100_000
 	maxQueryBytes = 64 << 10
 	maxFilters    = 32
 	maxListValues = 1000
 	maxOrder      = 8
+	maxOutputs    = 2000
+	// maxNesting bounds groups of filters, and paths into JSON.
+	maxNesting    = 8
+	maxEmbeds     = 8
+	maxEmbedDepth = 3
 )
 
-// FieldError is a query's fault. Its message is meant for the caller, and holds no SQL.
+// FieldError is a query's fault. Its message is meant for the caller, and has no SQL.
 type FieldError struct {
-	// Field is the parameter at fault: a column's name, or select, order, limit, cursor or filter.
+	// Field is the parameter at fault: a column's name, or one such as select, order or limit.
 	Field, Message string
+	// Code is the one that PostgREST gives such a fault.
+	Code string
 }
+
+const (
+	codeSyntax     = "PGRST100"
+	codeNoRelation = "PGRST200"
+	codeAmbiguous  = "PGRST201"
+)
 
 func (e *FieldError) Error() string { return e.Field + ": " + e.Message }
 
 func refuse(field, format string, args ...any) error {
-	return &FieldError{fmt.Sprintf("%.100s", strings.ToValidUTF8(field, "?")), fmt.Sprintf(format, args...)}
+	return refuseAs(codeSyntax, field, format, args...)
+}
+
+func refuseAs(code, field, format string, args ...any) error {
+	return &FieldError{fmt.Sprintf("%.100s", strings.ToValidUTF8(field, "?")), fmt.Sprintf(format, args...), code}
 }
 
 // Query is a parsed request for rows.
@@ -46,50 +65,110 @@ type Query struct {
 	Rules access.Rows
 	// Columns are those to show.
 	Columns []model.Column
-	// Limit is zero if none was asked for.
-	Limit   int
+	// Limit is zero if none was asked for. None is set if a limit of zero was.
+	Limit, Offset int
+	None          bool
+
+	postgREST bool
+	// outputs say where each of Columns comes from, and needed lists the table's columns that they use.
+	outputs []output
+	needed  []model.Column
+	embeds  []*embed
 	filters []filter
+	// withLive reads live rows even if no filter names their state.
+	withLive bool
 	// order ends with tier.RowID, so that no two rows tie.
 	order []tier.Order
-	// after holds the order's values in the last row of the page before, or is nil.
+	// after has the order's values in the last row of the page before, or is nil.
 	after []*string
 }
 
-// Parse reads a URL's query: column filters as PostgREST spells them, select, order, limit and cursor.
+func (q Query) limit() (rows int, limited bool) { return q.Limit, q.Limit > 0 || q.None }
+
+// Options widen what Parse accepts.
+type Options struct {
+	// Tables are those of the source. Open, which lets select embed them, gives the caller's rules
+	// for one, or ErrHidden, or why they may not read it.
+	Tables []archive.Table
+	Open   func(archive.Table) (access.Rows, error)
+	// PostgREST allows limit=0, and spells times as PostgREST does.
+	PostgREST bool
+}
+
+// Parse reads a URL's query as PostgREST spells it: filters, select, order, limit and offset; and a cursor.
 func Parse(table archive.Table, rules access.Rows, rawQuery string) (Query, error) {
-	q := Query{Table: table, Rules: rules, Columns: Columns(table.Shape)}
+	return Options{}.Parse(table, rules, rawQuery)
+}
+
+// Parse is the function of that name, with the options.
+func (o Options) Parse(table archive.Table, rules access.Rows, rawQuery string) (Query, error) {
 	params, err := parseParams(rawQuery)
+	if err != nil {
+		return Query{}, err
+	}
+	q, err := (&parser{Options: o}).parse(table, rules, params.Get("select"), params, 0)
 	if err != nil {
 		return q, err
 	}
-	if q.filters, err = parseFilters(q.Columns, params); err != nil {
-		return q, err
-	}
-	if q.order, err = parseOrder(q.Columns, params.Get("order")); err != nil {
-		return q, err
-	}
-	q.completeOrder()
-	if q.Columns, err = parseSelect(q.Columns, params.Get("select")); err != nil {
-		return q, err
-	}
-	if params.Has("limit") {
-		if q.Limit, err = strconv.Atoi(params.Get("limit")); err != nil || q.Limit < 1 || q.Limit > MaxLimit {
-			return q, refuse("limit", "must be a whole number from 1 to %d; an export has no such limit", MaxLimit)
-		}
+	if q.Offset > 0 && params.Get("cursor") != "" {
+		return q, refuse("offset", "leave it out once you pass a cursor, which has the place")
 	}
 	return q.After(params.Get("cursor"))
 }
 
-// Where turns column filters into a condition with unqualified columns.
+// parser reads one request.
+type parser struct {
+	Options
+	filterParser
+	embeds int
+}
+
+// parse reads the part of a request that is about one table, which is embedded that deep.
+func (p *parser) parse(table archive.Table, rules access.Rows, selected string, params url.Values, depth int) (q Query, err error) {
+	q = Query{Table: table, Rules: rules, postgREST: p.PostgREST}
+	columns := Columns(table.Shape)
+	if err := p.parseSelect(&q, selected, params, depth); err != nil {
+		return q, err
+	}
+	settings, err := settingsIn(columns, params)
+	if err != nil {
+		return q, err
+	}
+	if q.filters, err = p.parseAll(columns, params); err != nil {
+		return q, err
+	}
+	if q.order, err = parseOrder(columns, settings["order"]); err != nil {
+		return q, err
+	}
+	q.completeOrder()
+	if text, ok := settings["limit"]; ok {
+		q.Limit, err = strconv.Atoi(text)
+		if q.None = q.Limit == 0; err != nil || q.Limit < 0 || q.None && !p.PostgREST || q.Limit > MaxLimit {
+			return q, refuse("limit", "must be a whole number from 1 to %d; an export has no such limit", MaxLimit)
+		}
+	}
+	if text, ok := settings["offset"]; ok {
+		if q.Offset, err = strconv.Atoi(text); err != nil || q.Offset < 0 || q.Offset > MaxOffset {
+			return q, refuse("offset", "must be a whole number from 0 to %d; past that, follow the cursor or filter on the key", MaxOffset)
+		}
+	}
+	return q, nil
+}
+
+// Where turns filters into a condition with unqualified columns.
 func Where(shape model.Shape, rawQuery string) (model.Condition, error) {
 	params, err := parseParams(rawQuery)
 	if err != nil {
 		return model.Condition{}, err
 	}
-	if at := slices.IndexFunc(reserved, params.Has); at >= 0 {
-		return model.Condition{}, refuse(reserved[at], "only column filters apply here")
+	settings, err := settingsIn(Columns(shape), params)
+	if err != nil {
+		return model.Condition{}, err
 	}
-	filters, err := parseFilters(Columns(shape), params)
+	if len(settings) > 0 {
+		return model.Condition{}, refuse(slices.Min(slices.Collect(maps.Keys(settings))), "only column filters apply here")
+	}
+	filters, err := new(filterParser).parseAll(Columns(shape), params)
 	var s statement
 	sql := s.allOf(filters)
 	return model.Condition{SQL: sql, Args: s.args}, err
@@ -100,7 +179,27 @@ func Columns(shape model.Shape) []model.Column {
 	return append([]model.Column{tier.State, tier.ArchivedAt}, shape.Columns...)
 }
 
-var reserved = []string{"select", "order", "limit", "cursor"}
+// isSetting tells the parameters that are not filters. A column named offset may be filtered without quotes.
+func isSetting(columns []model.Column, key, value string) bool {
+	if key == "offset" {
+		return placeOf(columns, model.Column{Name: key}) < 0 || !strings.Contains(value, ".")
+	}
+	return key == "select" || key == "order" || key == "limit" || key == "cursor"
+}
+
+func settingsIn(columns []model.Column, params url.Values) (map[string]string, error) {
+	settings := map[string]string{}
+	for _, key := range slices.Sorted(maps.Keys(params)) {
+		for _, value := range params[key] {
+			if _, given := settings[key]; given && isSetting(columns, key, value) {
+				return nil, refuse(key, "is given more than once")
+			} else if isSetting(columns, key, value) {
+				settings[key] = value
+			}
+		}
+	}
+	return settings, nil
+}
 
 func parseParams(rawQuery string) (url.Values, error) {
 	if len(rawQuery) > maxQueryBytes {
@@ -114,9 +213,6 @@ func parseParams(rawQuery string) (url.Values, error) {
 		if !isText(name) || slices.ContainsFunc(params[name], func(value string) bool { return !isText(value) }) {
 			return nil, refuse(name, "must be UTF-8 text with no zero byte")
 		}
-		if len(params[name]) > 1 && slices.Contains(reserved, name) {
-			return nil, refuse(name, "is given more than once")
-		}
 	}
 	return params, nil
 }
@@ -128,28 +224,9 @@ func findColumn(columns []model.Column, field, name string) (model.Column, error
 		return columns[at], nil
 	}
 	if at := slices.IndexFunc(columns, func(c model.Column) bool { return strings.EqualFold(c.Name, name) }); at >= 0 {
-		return model.Column{}, refuse(field, "the table has no column %.100q; did you mean %q?", name, columns[at].Name)
+		return model.Column{}, refuseAs(undefinedColumn, field, "the table has no column %.100q; did you mean %q?", name, columns[at].Name)
 	}
-	return model.Column{}, refuse(field, "the table has no column %.100q", name)
-}
-
-func parseSelect(all []model.Column, text string) ([]model.Column, error) {
-	if text == "" || text == "*" {
-		return all, nil
-	}
-	items, ok := splitList(text, ",")
-	if !ok {
-		return nil, refuse("select", "has an unclosed quote")
-	}
-	var selected []model.Column
-	for _, item := range items {
-		column, err := findColumn(all, "select", item.text+item.rest)
-		if err != nil {
-			return nil, err
-		}
-		selected = including(selected, column)
-	}
-	return selected, nil
+	return model.Column{}, refuseAs(undefinedColumn, field, "the table has no column %.100q", name)
 }
 
 // including adds to a list the columns that it lacks.

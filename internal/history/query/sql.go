@@ -3,10 +3,8 @@ package query
 import (
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/pgstow/pgstow/internal/core/model"
-	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/tier"
 )
 
@@ -24,30 +22,6 @@ func (s *statement) adopt(c model.Condition) string {
 	return c.SQL
 }
 
-func (s *statement) allOf(filters []filter) string {
-	return "(" + strings.Join(append(pg.Each(filters, s.filter), "true"), " AND ") + ")"
-}
-
-func (s *statement) filter(f filter) string {
-	sql := pg.Ident(f.column.Name)
-	switch {
-	case f.op == "IN" && len(f.values) == 0:
-		sql = "false"
-	case f.op == "IN":
-		sql += " IN (" + pg.Join(f.values, func(value string) string { return s.value(value, f.column.Type) }) + ")"
-	case strings.HasSuffix(f.op, "LIKE"):
-		sql += "::text " + f.op + " " + s.value(f.values[0], "text")
-	case len(f.values) == 0:
-		sql += " " + f.op
-	default:
-		sql += " " + f.op + " " + s.value(f.values[0], f.column.Type)
-	}
-	if f.negated {
-		return "NOT (" + sql + ")"
-	}
-	return sql
-}
-
 // wanted is the rows that the filters ask for and the rules allow.
 func (s *statement) wanted(q Query) string {
 	filters := s.allOf(q.filters)
@@ -61,11 +35,13 @@ func (s *statement) alerting(q Query) string {
 // relations lists the FROM items in PostgreSQL that a query reads. All have the same columns.
 func (q Query) relations() []string {
 	cold := "(SELECT * FROM " + q.Table.Cold() + " WHERE NOT _stow_hidden) t"
-	if !q.filtersOn(tier.State) {
+	if !q.readsLive() {
 		return []string{cold}
 	}
 	return []string{cold, q.live()}
 }
+
+func (q Query) readsLive() bool { return q.withLive || q.filtersOn(tier.State) }
 
 // live numbers its rows after every cold row, so one that leaves the source between two pages is not shown twice.
 func (q Query) live() string {
@@ -73,19 +49,23 @@ func (q Query) live() string {
 	if q.Table.Shape.Keyless() {
 		id = "(" + id + ") + (ctid::text::point)[0]::bigint * 65536 + (ctid::text::point)[1]::bigint"
 	}
-	return "(SELECT 'live'::text AS _stow_state, NULL::timestamptz AS _stow_archived_at, " + id + " AS _stow_id, * FROM " + q.Table.Live() + ") t"
+	return "(SELECT 'live'::text AS _stow_state, NULL::timestamptz AS _stow_archived_at, 1::bigint << 62 AS _stow_lsn, " +
+		id + " AS _stow_id, * FROM " + q.Table.Live() + ") t"
 }
 
-// fetched lists the columns to show, and then those that only the order needs.
-func (q Query) fetched() []model.Column { return including(q.Columns, q.orderColumns()...) }
+// fetched lists the columns that are needed to show a row, and then those that only the order needs.
+func (q Query) fetched() []model.Column { return including(q.needed, q.orderColumns()...) }
 
 // judged lists the columns that decide whether a row is wanted, and where it sorts.
 func (q Query) judged() []model.Column {
-	columns := q.orderColumns()
-	for _, f := range q.filters {
-		columns = including(columns, f.column)
+	columns, all := q.orderColumns(), Columns(q.Table.Shape)
+	for _, f := range leaves(q.filters) {
+		if f.keys != nil {
+			columns = including(columns, f.keys.judged(all)...)
+		} else {
+			columns = including(columns, f.column)
+		}
 	}
-	all := Columns(q.Table.Shape)
 	for _, rule := range slices.Concat(slices.Concat(q.Rules.Allow...), q.Rules.Block, q.Rules.Alert) {
 		if at := placeOf(all, model.Column{Name: rule.Field}); at >= 0 {
 			columns = including(columns, all[at])
@@ -95,7 +75,7 @@ func (q Query) judged() []model.Column {
 	return columns
 }
 
-// replaced lists the retired columns that hold a column's older values.
+// replaced lists the retired columns that have a column's older values.
 func replaced(all []model.Column, c model.Column) []model.Column {
 	at := slices.IndexFunc(all, func(old model.Column) bool { return old.ID == c.Replaces })
 	if c.Replaces == 0 || at < 0 {

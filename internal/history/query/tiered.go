@@ -7,22 +7,18 @@ import (
 	"slices"
 
 	"github.com/jackc/pgx/v5"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/tier"
 )
 
 // decoding bounds the row groups in memory, however many callers there are.
-var decoding = make(chan struct{}, 4)
+var decoding = semaphore.NewWeighted(4)
 
 func (q Query) search() tier.Search {
 	lead := q.order[0]
-	s := tier.Search{Order: lead}
-	for _, f := range q.filters {
-		if test, ok := f.test(); ok {
-			s.Tests = append(s.Tests, test)
-		}
-	}
+	s := tier.Search{Order: lead, Tests: tests(q.filters)}
 	switch {
 	case q.after == nil:
 	case q.after[0] != nil:
@@ -41,12 +37,10 @@ func (q Query) readTiered(ctx context.Context, files tier.Files, parts []tier.Pa
 		if err != nil || len(groups) == 0 {
 			return err
 		}
-		select {
-		case decoding <- struct{}{}:
-			defer func() { <-decoding }()
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := decoding.Acquire(ctx, 1); err != nil {
+			return err
 		}
+		defer decoding.Release(1)
 		r, err := files.Open(ctx, file.Path)
 		if err != nil {
 			return err
