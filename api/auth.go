@@ -1,9 +1,11 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/pgstow/pgstow/internal/auth/accounts"
@@ -27,6 +29,7 @@ type body[T any] struct{ Body T }
 type signupRequest struct {
 	_        struct{} `additionalProperties:"true"`
 	Username string   `json:"username" maxLength:"63"`
+	Name     string   `json:"name,omitempty" maxLength:"200"`
 	Email    string   `json:"email" minLength:"3" maxLength:"254"`
 	Password string   `json:"password" minLength:"8" maxLength:"1024"`
 }
@@ -40,7 +43,7 @@ func (s *Server) signup(ctx context.Context, c *call, in *body[signupRequest]) (
 		return nil, tooMany("too many signups came from this address", time.Hour)
 	}
 	user := accounts.NewUser(in.Body.Username)
-	user.Email = in.Body.Email
+	user.Name, user.Email = in.Body.Name, in.Body.Email
 	return s.addUser(ctx, user, in.Body.Password)
 }
 
@@ -72,8 +75,10 @@ func (s *Server) login(ctx context.Context, c *call, in *body[loginRequest]) (*b
 	}
 	var tokens accounts.Tokens
 	err = s.store.Update(ctx, func(tx *kv.Tx) (err error) {
-		tokens, err = accounts.Login(tx, user)
-		return err
+		if tokens, err = accounts.Login(tx, user); err != nil {
+			return err
+		}
+		return accounts.NoteUse(tx, user, tokens.Login, c.client())
 	})
 	return issued(tokens), err
 }
@@ -94,10 +99,13 @@ func (s *Server) checkPassword(ctx context.Context, c *call, username, password 
 }
 
 type refreshRequest struct {
-	RefreshToken string `json:"refresh_token" maxLength:"8192"`
+	RefreshToken string `json:"refresh_token" maxLength:"32768"`
 }
 
 func (s *Server) refresh(ctx context.Context, c *call, in *body[refreshRequest]) (*body[tokensView], error) {
+	if strings.HasPrefix(in.Body.RefreshToken, providerRefreshPrefix) {
+		return s.refreshAtProvider(ctx, c, in.Body.RefreshToken)
+	}
 	var (
 		user   accounts.User
 		tokens accounts.Tokens
@@ -105,9 +113,9 @@ func (s *Server) refresh(ctx context.Context, c *call, in *body[refreshRequest])
 	)
 	err := s.store.Update(ctx, func(tx *kv.Tx) (err error) {
 		user, tokens, reused, err = accounts.Refresh(tx, in.Body.RefreshToken)
+		c.actor = user.Username
 		return err
 	})
-	c.actor = user.Username
 	if err == nil && reused {
 		s.limits.raise(alertTokenReuse, user.Username, "a refresh token of "+user.Username+" was used twice, so it may be stolen; that login has been ended")
 		return nil, refusal(http.StatusUnauthorized, "that refresh token was already used, so its login has been ended: log in again")
@@ -140,24 +148,28 @@ func (s *Server) verify(ctx context.Context, c *call, in *body[verifyRequest]) (
 }
 
 type logoutRequest struct {
-	RefreshToken string `json:"refresh_token,omitempty" maxLength:"8192"`
+	RefreshToken string `json:"refresh_token,omitempty" maxLength:"32768"`
 }
 
 func (s *Server) logout(ctx context.Context, c *call, in *body[*logoutRequest]) (*nothing, error) {
-	if in.Body != nil && in.Body.RefreshToken != "" {
-		caller, err := accounts.ByRefreshToken(c.catalog.state, in.Body.RefreshToken)
-		if err != nil {
-			return nil, err
-		}
-		c.actor, c.login = caller.User.Username, caller.Login
-	} else if err := s.authenticate(ctx, c); err != nil {
+	caller, err := s.whoLogsOut(ctx, c, cmp.Or(in.Body, &logoutRequest{}).RefreshToken)
+	if err != nil {
 		return nil, err
 	}
-	if c.login == "" {
-		return nil, conflict("this token did not come from a login: revoke it under /api/v1/tokens, or at your identity provider")
+	if c.actor = caller.User.Username; caller.Login == "" && caller.User.Identity == nil {
+		return nil, conflict("this token did not come from a login: revoke it under /api/v1/tokens")
 	}
-	return nil, s.store.Update(ctx, func(tx *kv.Tx) error {
-		accounts.Logout(tx, c.login)
-		return nil
-	})
+	return nil, s.store.Update(ctx, func(tx *kv.Tx) error { return accounts.EndDevice(tx, caller.User, caller.Device) })
+}
+
+func (s *Server) whoLogsOut(ctx context.Context, c *call, refreshToken string) (accounts.Caller, error) {
+	switch {
+	case refreshToken == "":
+		err := s.authenticate(ctx, c)
+		return accounts.Caller{User: c.User, Login: c.login, Device: c.device}, err
+	case strings.HasPrefix(refreshToken, providerRefreshPrefix):
+		login, user, err := c.openProviderLogin(refreshToken)
+		return accounts.Caller{User: user, Device: login.Device}, err
+	}
+	return accounts.ByRefreshToken(c.catalog.state, refreshToken)
 }

@@ -28,13 +28,14 @@ func (s *Server) authenticate(ctx context.Context, c *call) (err error) {
 	if err != nil {
 		return err
 	}
-	c.User, c.login, c.Rights = caller.User, caller.Login, c.catalog.rightsOf(caller.User)
+	c.User, c.login, c.device, c.Rights = caller.User, caller.Login, caller.Device, c.catalog.rightsOf(caller.User)
+	s.noteDevice(ctx, c, caller)
 	return nil
 }
 
 func (s *Server) identify(ctx context.Context, c *call, token string) (caller accounts.Caller, err error) {
 	if token = strings.TrimSpace(token); s.provider.Issued(token) {
-		caller, err = s.external(ctx, c.catalog, token)
+		caller, err = s.byProviderToken(ctx, c, token)
 	} else {
 		caller, err = accounts.Authenticate(c.catalog.state, token)
 	}
@@ -42,39 +43,6 @@ func (s *Server) identify(ctx context.Context, c *call, token string) (caller ac
 		c.note(forgedNote, "true")
 	}
 	return caller, err
-}
-
-// external keeps an account for each subject of the identity provider, so that it can own exports
-// and be deactivated like any other.
-func (s *Server) external(ctx context.Context, c *catalog, token string) (accounts.Caller, error) {
-	identity, err := s.provider.Verify(ctx, token)
-	if err != nil {
-		return accounts.Caller{}, err
-	}
-	user, current := identity.Account(c.state)
-	if !current {
-		known, err := s.known(ctx, c)
-		if err != nil {
-			return accounts.Caller{}, err
-		}
-		roles := []string{}
-		for _, claimed := range identity.Roles {
-			if role, err := known.Normalize(claimed); err == nil { // The others are for other applications.
-				roles = append(roles, role)
-			}
-		}
-		err = s.store.Update(ctx, func(tx *kv.Tx) (err error) {
-			user, err = identity.Store(tx, roles)
-			return err
-		})
-		if err != nil {
-			return accounts.Caller{}, err
-		}
-	}
-	if !user.Active {
-		return accounts.Caller{}, accounts.ErrExpired
-	}
-	return accounts.Caller{User: user, Expires: &identity.ExpiresAt}, nil
 }
 
 // makeFirstAdmin makes the first admin as soon as there is a quorum.

@@ -38,9 +38,18 @@ func TestSignupGivesNoRolesWhateverTheBodySays(t *testing.T) {
 	r.stranger.post("/auth/signup", `{"username": "bo", "email": "bo@example.com", "password": "hunter2"}`).want(422, "password").lacks("hunter2")
 	r.stranger.post("/auth/signup", `{"username": "bo", "password": "hunter2hunter2"`).want(400).lacks("hunter2")
 
-	// Ana's claim does not keep the address from its owner, and does not make it hers.
+	// Typing it at signup does not keep the address from its owner, and does not make it hers.
 	r.admin.post("/users", `{"username": "real", "email": "ana@example.com", "password": "long enough"}`).want(201)
 	r.admin.patch("/users/ana", `{"email_verified": true}`).want(409)
+
+	// Signup answers alike for an address that has an account and one that has none.
+	for i, email := range []string{"ana@example.com", "unknown@example.com"} {
+		r.stranger.post("/auth/signup", fmt.Sprintf(`{"username": "probe%d", "email": %q, "password": "long enough"}`, i, email)).
+			want(201).has("email", email).has("email_verified", "false")
+	}
+	if owner, _ := accounts.ByVerifiedEmail(r.store.Local(), "ana@example.com"); owner.Username != "real" {
+		t.Errorf("the address now belongs to %q", owner.Username)
+	}
 }
 
 func TestSignupCanBeSwitchedOff(t *testing.T) {

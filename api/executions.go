@@ -12,6 +12,7 @@ import (
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/engine/executions"
 	"github.com/pgstow/pgstow/internal/history/pools"
+	"github.com/pgstow/pgstow/internal/pg"
 )
 
 func (s *Server) executionRoutes() {
@@ -23,7 +24,7 @@ func (s *Server) executionRoutes() {
 			e, _, err := s.execution(ctx, c, in.ID)
 			return item(c.viewExecution(e)), err
 		})
-	route(s, op{id: "execution.cancel", method: http.MethodPatch, path: one, summary: "Cancel an execution; a running one stops after its current batch"}, s.cancelExecution)
+	route(s, op{id: "execution.cancel", method: http.MethodPatch, path: one, summary: "Write a note on an execution, or cancel it; a running one stops after its current batch"}, s.updateExecution)
 	route(s, op{id: "execution.delete", method: http.MethodDelete, path: one, summary: "Delete the record of a finished execution", need: admin}, s.deleteExecution)
 }
 
@@ -57,28 +58,48 @@ func (s *Server) execution(ctx context.Context, c *call, id int64) (model.Execut
 	return model.Execution{}, nil, c.absent("execution")
 }
 
-type cancelRequest struct {
+type executionChange struct {
 	ID   int64 `path:"id"`
-	Body struct {
-		Status model.Status `json:"status" enum:"cancelled"`
-	}
+	Body executionPatch
 }
 
-func (s *Server) cancelExecution(ctx context.Context, c *call, in *cancelRequest) (*reply[model.Execution], error) {
+type executionPatch struct {
+	Status model.Status `json:"status,omitempty" enum:"cancelled"`
+	Note   *string      `json:"note,omitempty" maxLength:"4000" doc:"Replaces the note; an empty one removes it"`
+}
+
+func (s *Server) updateExecution(ctx context.Context, c *call, in *executionChange) (*reply[model.Execution], error) {
 	e, db, err := s.execution(ctx, c, in.ID)
 	if err != nil {
 		return nil, err
 	}
-	if e, err = executions.Cancel(ctx, db.Write, e.ID%idsPerArchive); errors.Is(err, executions.ErrNotFound) {
+	if in.Body.Status == "" {
+		if c.action = "execution.note"; in.Body.Note == nil {
+			return nil, invalid("status", `send {"status": "cancelled"}, a note, or both`)
+		}
+	}
+	if e, err = in.Body.apply(ctx, db.Write, in.ID%idsPerArchive); errors.Is(err, executions.ErrNotFound) {
 		return nil, c.absent("execution")
 	} else if err != nil {
 		return nil, err
 	}
-	if e.Status.Finished() && e.Status != model.Cancelled {
-		return nil, conflict("it has already finished, as " + string(e.Status))
-	}
 	e.ID = in.ID
 	return item(c.viewExecution(e)), nil
+}
+
+func (p executionPatch) apply(ctx context.Context, db pg.Querier, id int64) (e model.Execution, err error) {
+	if p.Status != "" {
+		if e, err = executions.Cancel(ctx, db, id); err != nil {
+			return e, err
+		}
+		if e.Status.Finished() && e.Status != model.Cancelled {
+			return e, conflict("it has already finished, as " + string(e.Status))
+		}
+	}
+	if p.Note == nil {
+		return e, nil
+	}
+	return executions.SetNote(ctx, db, id, *p.Note)
 }
 
 func (s *Server) deleteExecution(ctx context.Context, c *call, in *executionPath) (*nothing, error) {

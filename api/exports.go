@@ -122,7 +122,12 @@ func (s *Server) checkExport(ctx context.Context, e exports.Export) error {
 	return readProblem(q.Check(ctx, db.Read))
 }
 
-func (s *Server) listExports(ctx context.Context, c *call, in *page.Query) (*reply[list[exportView]], error) {
+type exportListQuery struct {
+	page.Query
+	Table string `query:"table" maxLength:"800" doc:"Only the exports of this table"`
+}
+
+func (s *Server) listExports(ctx context.Context, c *call, in *exportListQuery) (*reply[list[exportView]], error) {
 	after, ok := in.After()
 	if !ok {
 		return nil, errCursor
@@ -132,8 +137,21 @@ func (s *Server) listExports(ctx context.Context, c *call, in *page.Query) (*rep
 		return nil, err
 	}
 	all, err := exports.List(ctx, home.Write, c.User.ID, c.Rights.Admin())
-	all = slices.DeleteFunc(all, func(e exports.Export) bool { return after != "" && e.ID >= after || !c.knowsOf(e) })
-	return firstPage(each(all, viewExport), *in, func(v exportView) string { return v.ID }), err
+	if err != nil {
+		return nil, err
+	}
+	all = slices.DeleteFunc(all, func(e exports.Export) bool { return !c.knowsOf(e) })
+	if in.Table != "" {
+		// A share may be of a table that the caller has no role for.
+		readable, _ := s.readable(ctx, c)
+		table, err := findAmong(c, in.Table, append(readable, each(all, func(e exports.Export) access.Table { return e.Table })...), access.Read)
+		if err != nil {
+			return nil, err
+		}
+		all = slices.DeleteFunc(all, func(e exports.Export) bool { return e.Table != table })
+	}
+	all = slices.DeleteFunc(all, func(e exports.Export) bool { return after != "" && e.ID >= after })
+	return firstPage(each(all, viewExport), in.Query, func(v exportView) string { return v.ID }), nil
 }
 
 type exportPath struct {

@@ -2,10 +2,7 @@ package api
 
 import (
 	"encoding/json"
-	"errors"
-	"maps"
 	"reflect"
-	"slices"
 
 	"github.com/danielgtaylor/huma/v2"
 
@@ -19,10 +16,7 @@ type policyKeys map[string]json.RawMessage
 
 // Schema takes the keys of a policy as GET shows it, so that a client may send back what it read.
 func (policyKeys) Schema(r huma.Registry) *huma.Schema {
-	schema := huma.SchemaFromType(r, reflect.TypeFor[policyView]())
-	schema.Required = nil
-	schema.PrecomputeMessages()
-	return schema
+	return patchSchema(r, reflect.TypeFor[policyView]())
 }
 
 func (k policyKeys) text(key string) string {
@@ -39,21 +33,9 @@ func (k policyKeys) over(source string, base model.Policy) (model.Policy, error)
 	if given := k.text("table"); given != "" && !sameTable(given, source, base.Name()) {
 		return base, invalid("table", "it cannot be changed: leave it out, or make it "+base.Table)
 	}
-	text, err := json.Marshal(base)
+	view, err := mergeKeys(policyView{Policy: base}, k)
 	if err != nil {
 		return base, err
-	}
-	merged := policyKeys{}
-	if err := json.Unmarshal(text, &merged); err != nil {
-		return base, err
-	}
-	maps.Copy(merged, k)
-	var view policyView
-	for _, key := range slices.Sorted(maps.Keys(merged)) {
-		one, err := json.Marshal(policyKeys{key: merged[key]})
-		if err = errors.Join(err, json.Unmarshal(one, &view)); err != nil {
-			return base, badKey(key, err)
-		}
 	}
 	view.Table = base.Name().String()
 	if view.Children.IsZero() {
@@ -76,11 +58,4 @@ func sameTable(given, source string, name model.TableName) bool {
 	plain, _ := model.ParseTableName(given)
 	full, _ := access.ParseFull(given)
 	return plain == name || full == access.Table{Source: source, Name: name}
-}
-
-func badKey(key string, err error) error {
-	if _, mistyped := errors.AsType[*json.UnmarshalTypeError](err); mistyped {
-		return invalid(key, "its value is out of range, or of the wrong type")
-	}
-	return invalid(key, err.Error())
 }

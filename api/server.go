@@ -20,6 +20,7 @@ import (
 	"github.com/pgstow/pgstow/api/console"
 	"github.com/pgstow/pgstow/api/internal/certificate"
 	"github.com/pgstow/pgstow/internal/auth/accounts"
+	"github.com/pgstow/pgstow/internal/auth/provider"
 	"github.com/pgstow/pgstow/internal/control/alerts"
 	"github.com/pgstow/pgstow/internal/control/config"
 	"github.com/pgstow/pgstow/internal/control/kv"
@@ -59,7 +60,7 @@ type Server struct {
 	certificate *certificate.Reloader
 	proxies     []netip.Prefix
 	limits      *limits
-	provider    *accounts.Provider
+	provider    *provider.Provider
 	archives    *pools.Set
 	audit       *audit.Log
 
@@ -81,7 +82,7 @@ func New(options Options) (*Server, error) {
 		options: options, store: audit.Audited{Store: options.Store, Stage: stageDraft}, log: options.Log, router: chi.NewRouter(),
 		caches:    newCaches(),
 		limits:    newLimits(settings.RateLimit, options.Alerts),
-		provider:  &accounts.Provider{Issuer: settings.OIDC.Issuer, Audience: settings.OIDC.Audience, RolesClaim: settings.OIDC.RolesClaim},
+		provider:  provider.New(settings.OIDC),
 		adminMade: make(chan struct{}), stopping: make(chan struct{}), exportQueued: make(chan struct{}, 1),
 	}
 	s.archives = pools.New(s.archiveURL)
@@ -103,21 +104,26 @@ func New(options Options) (*Server, error) {
 
 func (s *Server) routes() {
 	s.authRoutes()
+	s.oidcRoutes()
 	s.meRoutes()
+	s.deviceRoutes()
 	s.tokenRoutes()
 	s.userRoutes()
 	s.roleRoutes()
+	s.ruleRoutes()
 	s.serviceRoutes()
 	s.archiveRoutes()
 	s.exportRoutes()
 	s.sourceRoutes()
 	s.discoveryRoutes()
+	s.remarkRoutes()
 	s.policyRoutes()
 	s.executionRoutes()
 	s.schedulerRoutes()
 	s.statusRoutes()
 	s.eventRoutes()
 	s.auditRoutes()
+	s.activityRoutes()
 	s.alertRoutes()
 	s.systemRoutes()
 	s.router.Handle("/api/*", http.HandlerFunc(s.noRoute))

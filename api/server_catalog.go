@@ -19,8 +19,10 @@ type catalog struct {
 	state    *kv.State
 	sources  map[string]model.Source
 	services map[string]string // by source
-	roles    map[string]access.Role
-	policies []registry.Policy
+	// roles are as stored, and resolved as they act.
+	roles, resolved map[string]access.Role
+	rules           map[string]access.NamedRule
+	policies        []registry.Policy
 	// home is the URL of the archive that keeps what belongs to no source.
 	home string
 	// objectStore is nil when none is configured.
@@ -49,19 +51,24 @@ func newCatalog(state *kv.State) (*catalog, error) {
 	roles, err2 := accounts.Roles.List(state, "")
 	policies, err3 := registry.Policies(state, "")
 	defaults, err4 := registry.GetDefaults(state)
+	rules, err5 := accounts.Rules.List(state, "")
 	c := &catalog{
 		state: state, policies: policies, home: defaults.Archive, objectStore: defaults.ObjectStore,
-		sources: map[string]model.Source{}, services: map[string]string{}, roles: map[string]access.Role{},
+		sources: map[string]model.Source{}, services: map[string]string{},
+		roles: map[string]access.Role{}, resolved: map[string]access.Role{}, rules: map[string]access.NamedRule{},
 	}
 	for _, source := range sources {
 		source.Archive = cmp.Or(source.Archive, defaults.Archive)
 		c.sources[source.Name], c.services[source.Name] = source.Source, source.Service
 		c.home = cmp.Or(c.home, source.Archive)
 	}
-	for _, role := range roles {
-		c.roles[role.Key] = role.Value
+	for _, rule := range rules {
+		c.rules[rule.Key] = rule.Value
 	}
-	return c, errors.Join(err1, err2, err3, err4)
+	for _, role := range roles {
+		c.roles[role.Key], c.resolved[role.Key] = role.Value, role.Value.Resolve(c.rules, c.services)
+	}
+	return c, errors.Join(err1, err2, err3, err4, err5)
 }
 
 // rightsOf is what a user may do now: nothing, if they are inactive.
@@ -69,7 +76,7 @@ func (c *catalog) rightsOf(user accounts.User) access.Rights {
 	if !user.Active {
 		return access.Rights{}
 	}
-	return access.NewRights(user.Roles, c.roles, c.services)
+	return access.NewRights(user.Roles, c.resolved, c.services)
 }
 
 // spec is all that a worker would need for a source.

@@ -22,6 +22,7 @@ const (
 	alertFailedLogins = "failed_logins"
 	alertDenials      = "denials"
 	alertTokenReuse   = "token_reuse"
+	alertLocked       = "account_locked"
 	alertRowRule      = "row_rule"
 )
 
@@ -38,6 +39,8 @@ type limits struct {
 	alerts                    *alerts.Hub
 	users, addresses, signups *httprate.RateLimiter
 	logins, sprays, denials   *accounts.Lockout
+	// audienceLogs lets each wrong audience into the log once a minute.
+	audienceLogs *accounts.Lockout
 	// familiar holds the pairs of account and address that have logged in, which a spray does not lock.
 	familiar sync.Map
 	turns    [64]sync.Mutex
@@ -51,14 +54,15 @@ func newLimits(c config.RateLimit, hub *alerts.Hub) *limits {
 	period := c.Lockout.Value()
 	quiet := httprate.WithResponseHeaders(httprate.ResponseHeaders{}) // X-RateLimit-* tell of the account.
 	return &limits{
-		alerts:    hub,
-		streams:   map[string]*semaphore.Weighted{},
-		users:     httprate.NewRateLimiter(c.PerUser, time.Minute),
-		addresses: httprate.NewRateLimiter(c.PerAddress, time.Minute, quiet),
-		signups:   httprate.NewRateLimiter(signupsAnHour, time.Hour, quiet),
-		logins:    accounts.NewLockout(c.FailedLogins, period),
-		sprays:    accounts.NewLockout(c.FailedLogins*sprayFactor, period),
-		denials:   accounts.NewLockout(c.Denials, period),
+		alerts:       hub,
+		streams:      map[string]*semaphore.Weighted{},
+		users:        httprate.NewRateLimiter(c.PerUser, time.Minute),
+		addresses:    httprate.NewRateLimiter(c.PerAddress, time.Minute, quiet),
+		signups:      httprate.NewRateLimiter(signupsAnHour, time.Hour, quiet),
+		logins:       accounts.NewLockout(c.FailedLogins, period),
+		sprays:       accounts.NewLockout(c.FailedLogins*sprayFactor, period),
+		audienceLogs: accounts.NewLockout(1, time.Minute),
+		denials:      accounts.NewLockout(c.Denials, period),
 	}
 }
 

@@ -18,6 +18,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgstow/pgstow/internal/auth/accounts"
+	"github.com/pgstow/pgstow/internal/auth/provider"
 	"github.com/pgstow/pgstow/internal/control/kv"
 	"github.com/pgstow/pgstow/internal/control/registry"
 	"github.com/pgstow/pgstow/internal/core/model"
@@ -80,15 +81,21 @@ func (s *Server) explain(c *call, err error) *problem {
 	if p := expected(err); p != nil {
 		return p
 	}
+	if wrong, ok := errors.AsType[*provider.AudienceError](err); ok {
+		if s.limits.audienceLogs.Fail(wrong.Error()) {
+			s.log.Warn("refused a token of the identity provider for its audience: check oidc.audience", "token_audience", wrong.Got, "expected", wrong.Want)
+		}
+		return refusal(http.StatusUnauthorized, wrong.Error())
+	}
 	if errors.Is(c.request.Context().Err(), context.Canceled) {
 		return unavailable("the request was cancelled")
 	}
 	s.log.Error("request failed", "request_id", c.id, "action", c.action, "error", err)
 	switch {
+	case errors.Is(err, provider.ErrUnavailable):
+		return unavailable(provider.ErrUnavailable.Error())
 	case errors.Is(err, context.DeadlineExceeded) || pg.Code(err) == queryCanceled || pg.Contended(err):
 		return unavailable("a database did not answer in time: try again, or narrow the request")
-	case errors.Is(err, accounts.ErrProvider):
-		return unavailable(accounts.ErrProvider.Error())
 	case unreachable(err):
 		return unavailable("a database is not available: try again later; the server's log has the cause under request id " + c.id)
 	}
@@ -114,7 +121,7 @@ func expected(err error) *problem {
 		return refusal(http.StatusNotFound, err.Error())
 	case errors.Is(err, accounts.ErrBusy):
 		return unavailable(err.Error())
-	case errors.Is(err, accounts.ErrBadToken), errors.Is(err, accounts.ErrExpired), errors.Is(err, accounts.ErrBadLogin):
+	case errors.Is(err, accounts.ErrBadToken), errors.Is(err, accounts.ErrExpired), errors.Is(err, accounts.ErrBadLogin), errors.Is(err, provider.ErrRefused):
 		return refusal(http.StatusUnauthorized, err.Error())
 	case errors.Is(err, accounts.ErrConflict), errors.Is(err, registry.ErrConflict):
 		return refusal(http.StatusConflict, strings.TrimPrefix(err.Error(), "conflict: "))

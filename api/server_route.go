@@ -57,6 +57,8 @@ type call struct {
 	id, address string
 	// login is the login that the caller's token belongs to, if pgstow issued it for a password.
 	login string
+	// device is the login, the API token or the session at the identity provider.
+	device string
 	// actor, action, target and detail go to the audit log.
 	actor, action, target string
 	detail                map[string]string
@@ -87,6 +89,7 @@ func route[I, O any](s *Server, o op, handle func(context.Context, *call, *I) (*
 			"application/problem+json": {Schema: s.huma.OpenAPI().Components.Schemas.Schema(reflect.TypeFor[problem](), true, "")},
 		}}},
 	}
+	operation.Parameters = sharedParameters(o)
 	if !o.root {
 		operation.Path = prefix + o.path
 	}
@@ -94,7 +97,12 @@ func route[I, O any](s *Server, o op, handle func(context.Context, *call, *I) (*
 		operation.Security = []map[string][]string{{"bearer": {}}}
 	}
 	operation.Middlewares = huma.Middlewares{func(ctx huma.Context, next func(huma.Context)) {
-		s.guard(o, callOf(ctx.Context()), func(w http.ResponseWriter, r *http.Request) {
+		c := callOf(ctx.Context())
+		s.guard(o, c, func(w http.ResponseWriter, r *http.Request) {
+			if err := checkQuery(o, ctx.Operation().Parameters, r.URL.Query()); err != nil {
+				s.explain(c, err).write(w)
+				return
+			}
 			next(humachi.NewContext(ctx.Operation(), r, w))
 		})
 	}}

@@ -49,6 +49,11 @@ var routeTable = []struct{ route, path, body, want string }{
 	{"POST /auth/token/refresh", "", `{"refresh_token": "made.up.token"}`, "401 401 401 401 401 401 401 401"},
 	{"POST /auth/token/verify", "", `{"token": "$bearer"}`, anyone},
 	{"POST /auth/logout", "", "", "401 204 204 204 204 204 204 204"},
+	{"GET /auth/oidc", "", "", anyone},
+	{"POST /auth/oidc/start", "", `{"redirect_uri": "/"}`, "404 404 404 404 404 404 404 404"},
+	{"POST /auth/oidc/login", "", `{"redirect_uri": "/", "code": "c", "nonce": "n", "code_verifier": "` + strings.Repeat("v", 43) + `"}`, "404 404 404 404 404 404 404 404"},
+	{"GET /me/devices", "", "", anyUser},
+	{"DELETE /me/devices/{id}", "$token", "", "401 404 404 404 204 404 404 404"},
 	{"GET /me", "", "", anyUser},
 	{"GET /me/policy", "", "", anyUser},
 	{"POST /me/password", "", `{"current_password": "wrong", "new_password": "long enough"}`, "401 403 403 403 403 403 403 403"},
@@ -61,6 +66,16 @@ var routeTable = []struct{ route, path, body, want string }{
 	{"GET /users/{username}", "reader", "", adminOnly + "200"},
 	{"PATCH /users/{username}", "$user", `{"add_roles": ["metrics"], "email": "$new@example.com"}`, adminOnly + "200"},
 	{"DELETE /users/{username}", "$user", "", adminOnly + "204"},
+	{"GET /users/{username}/devices", "manager", "", adminOnly + "200"},
+	{"DELETE /users/{username}/devices/{id}", "manager $token", "", adminOnly + "204"},
+	{"GET /rules", "", "", adminOnly + "200"},
+	{"POST /rules", "", `{"name": "$new", "table": "shop.orders", "field": "total", "op": "equals", "value": "1", "action": "block"}`, adminOnly + "201"},
+	{"GET /rules/{name}", "$rule", "", adminOnly + "200"},
+	{"PUT /rules/{name}", "$rule", `{"field": "region", "op": "equals", "value": "eu", "action": "allow"}`, adminOnly + "200"},
+	{"PATCH /rules/{name}", "$rule", `{"description": "x"}`, adminOnly + "200"},
+	{"PATCH /rules/{name}/services", "$rule", `{"op": "add", "value": ["store"]}`, adminOnly + "200"},
+	{"DELETE /rules/{name}", "$rule", "", adminOnly + "204"},
+	{"POST /roles/{name}/users", "$role", `{"usernames": ["friend"]}`, adminOnly + "200"},
 	{"GET /roles", "", "", adminOnly + "200"},
 	{"POST /roles", "", `{"name": "$new", "grants": ["metrics"], "rules": [{"table": "shop.orders", "field": "total", "op": "equals", "value": "1", "action": "block"}]}`, adminOnly + "201"},
 	{"GET /roles/{name}", "$role", "", adminOnly + "200"},
@@ -83,6 +98,14 @@ var routeTable = []struct{ route, path, body, want string }{
 	{"POST /sources/{name}/accept", "absent", "", adminOnly + "404"},
 	{"GET /sources/{name}/schemas", "shop", "", "401 404 404 200 200 200 404 200"},
 	{"GET /sources/{name}/tables", "shop", "", "401 404 404 200 200 200 404 200"},
+	{"GET /sources/{name}/schemas/{schema}", "shop public", "", "401 404 404 200 200 200 404 200"},
+	{"PUT /sources/{name}/schemas/{schema}", "shop public", `{"owner": "x"}`, "401 404 404 403 403 200 404 200"},
+	{"PATCH /sources/{name}/schemas/{schema}", "shop public", `{"labels": {"a": "b"}}`, "401 404 404 403 403 200 404 200"},
+	{"DELETE /sources/{name}/schemas/{schema}", "shop public", "", "401 404 404 403 403 204 404 204"},
+	{"GET /sources/{name}/tables/{table}", "shop items", "", "401 404 404 404 200 200 404 200"},
+	{"PUT /sources/{name}/tables/{table}", "shop orders", `{"description": "x"}`, "401 404 404 403 200 200 404 200"},
+	{"PATCH /sources/{name}/tables/{table}", "shop orders", `{"labels": ["x"]}`, "401 404 404 403 200 200 404 200"},
+	{"DELETE /sources/{name}/tables/{table}", "shop orders", "", "401 404 404 403 204 204 404 204"},
 	{"GET /sources/{name}/tables/{table}/ages", "shop orders ?column=at", "", "401 404 404 403 200 200 404 200"},
 
 	{"GET /policies", "", "", anyUser},
@@ -116,6 +139,7 @@ var routeTable = []struct{ route, path, body, want string }{
 	{"DELETE /exports/{id}/shares/{email}", "$export friend@example.com", "", "401 404 404 404 204 404 404 403"},
 	{"DELETE /exports/{id}", "$spare", "", "401 404 404 404 204 404 404 403"},
 
+	{"POST /activities", "", `{"action": "shown", "table": "shop.orders", "row": {"region": "eu"}}`, "401 403 403 201 201 201 403 201"},
 	{"GET /audit", "", "", adminOnly + "200"},
 	{"GET /audit/export", "", "", adminOnly + "200"},
 	{"GET /alerts", "", "", anyUser},
@@ -178,8 +202,11 @@ func (w *world) fill(text string) string {
 		"$bearer": func() string { return strings.TrimPrefix(w.manager.headers["Authorization"], "Bearer ") },
 		"$user":   func() string { w.user(name); return name },
 		"$role":   func() string { return w.admin.post("/roles", `{"name": "`+name+`"}`).want(201).at("name") },
-		"$token":  func() string { return w.manager.post("/tokens", `{"name": "ci"}`).want(201).at("id") },
-		"$spare":  func() string { return w.manager.post("/exports", `{"table": "orders"}`).want(202).at("id") },
+		"$rule": func() string {
+			return w.admin.post("/rules", `{"name": "`+name+`", "field": "id", "op": "equals", "action": "block"}`).want(201).at("name")
+		},
+		"$token": func() string { return w.manager.post("/tokens", `{"name": "ci"}`).want(201).at("id") },
+		"$spare": func() string { return w.manager.post("/exports", `{"table": "orders"}`).want(202).at("id") },
 		"$execution": func() string {
 			return w.archive.Value(`INSERT INTO pgstow.executions (source, table_name, kind, status) VALUES ('shop', 'orders', 'archive', 'succeeded') RETURNING id`)
 		},
@@ -232,6 +259,7 @@ func (w *world) tryEveryRouteAsEveryCaller(t *testing.T) {
 			if want := strings.Fields(row.want)[i]; fmt.Sprint(got.status) != want {
 				t.Errorf("%s as %s: got %d, want %s: %s", row.route, caller.name, got.status, want, got.body)
 			}
+			w.checkAgainstOpenAPI(t, method, pattern, got)
 			if caller.name != "admin" && caller.name != "rival" && !strings.HasSuffix(pattern, "openapi.json") {
 				got.lacks("bank", "money", "vault")
 			}

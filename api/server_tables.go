@@ -3,7 +3,6 @@ package api
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -14,7 +13,6 @@ import (
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/auth/access"
 	"github.com/pgstow/pgstow/internal/control/registry"
-	"github.com/pgstow/pgstow/internal/core/model"
 )
 
 // tablePath is the input of a route about one table.
@@ -98,7 +96,17 @@ func visible(c *call, tables []access.Table) []access.Table {
 
 // choose answers alike for a table that is absent and one that the caller may not know of.
 func choose(c *call, name string, among []access.Table, action access.Action) (access.Table, error) {
-	table, err := access.Find(name, visible(c, among))
+	table, err := findAmong(c, name, visible(c, among), action)
+	if err != nil {
+		return table, err
+	}
+	c.target = table.String()
+	return table, c.may(action, table)
+}
+
+// findAmong resolves a name among tables that the caller may know of.
+func findAmong(c *call, name string, among []access.Table, action access.Action) (access.Table, error) {
+	table, err := access.Find(name, among)
 	full, isFull := access.ParseFull(name)
 	switch {
 	case errors.Is(err, access.ErrAmbiguousTable):
@@ -110,8 +118,7 @@ func choose(c *call, name string, among []access.Table, action access.Action) (a
 	case err != nil:
 		return table, invalid("table", err.Error())
 	}
-	c.target = table.String()
-	return table, c.may(action, table)
+	return table, nil
 }
 
 // may turns the answer of Rights.Can into a denial.
@@ -161,15 +168,6 @@ func (s *Server) mirror(ctx context.Context, table access.Table) (archive.Table,
 		}
 	}
 	return archive.Table{}, notFound(table.String() + " is not in the archive yet: GET /api/v1/status tells how far its mirror has come")
-}
-
-// rowAlert reports that the caller was served a row under an alert rule.
-func (s *Server) rowAlert(c *call, table access.Table) {
-	c.note("alert", "a row matched an alert rule")
-	s.options.Alerts.RaiseAbout(c.User.Username, model.Alert{
-		Kind: alertRowRule, Source: table.Source, Table: table.Name.String(), Severity: model.Warning,
-		Message: fmt.Sprintf("%s read rows of %s that match an alert rule; see request %s in the audit log", c.User.Username, table, c.id),
-	})
 }
 
 // known gathers what a grant may name. With an archive down, that archive's tables need their full names.

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"slices"
@@ -29,8 +30,8 @@ func (s *Server) serviceRoutes() {
 			view, err := c.service(in.Name)
 			return item(view), err
 		})
-	route(s, op{id: "service.replace", method: http.MethodPut, path: one, summary: "Replace a service's description", need: admin}, s.updateService)
-	route(s, op{id: "service.update", method: http.MethodPatch, path: one, summary: "Change a service's description", need: admin}, s.updateService)
+	route(s, op{id: "service.replace", method: http.MethodPut, path: one, summary: "Replace a service", need: admin}, s.updateService)
+	route(s, op{id: "service.update", method: http.MethodPatch, path: one, summary: "Change the given keys of a service", need: admin}, s.updateService)
 	route(s, op{id: "service.delete", method: http.MethodDelete, path: one, summary: "Delete a service that has no sources, and every grant of it", need: admin}, s.deleteService)
 }
 
@@ -38,17 +39,27 @@ type serviceView struct {
 	Name        string   `json:"name"`
 	Description string   `json:"description"`
 	Sources     []string `json:"sources"`
+	OnThreat    string   `json:"on_threat" enum:"alert,lock"`
 }
 
 type serviceRequest struct {
 	Name        string   `json:"name,omitempty" maxLength:"63"`
 	Description *string  `json:"description,omitempty" maxLength:"1000"`
+	OnThreat    string   `json:"on_threat,omitempty" enum:"alert,lock" doc:"lock also deactivates an account that trips an alert rule. Default: alert"`
 	Sources     []string `json:"sources,omitempty" readOnly:"true" doc:"Ignored: each source names its service"`
+}
+
+func (r serviceRequest) over(c *call, service registry.Service) registry.Service {
+	service.Description, service.OnThreat = *cmp.Or(r.Description, &service.Description), cmp.Or(r.OnThreat, service.OnThreat)
+	if r.OnThreat != "" {
+		c.note("on_threat", r.OnThreat)
+	}
+	return service
 }
 
 func (c *call) viewService(service registry.Service) serviceView {
 	sources := slices.DeleteFunc(c.catalog.sourcesFor(c.Rights), func(name string) bool { return c.catalog.services[name] != service.Name })
-	return serviceView{service.Name, service.Description, append([]string{}, sources...)}
+	return serviceView{service.Name, service.Description, append([]string{}, sources...), cmp.Or(service.OnThreat, registry.ThreatAlert)}
 }
 
 func (c *call) services() ([]serviceView, error) {
@@ -84,13 +95,10 @@ func (c *call) absent(what string) error {
 }
 
 func (s *Server) createService(ctx context.Context, c *call, in *body[serviceRequest]) (*created[serviceView], error) {
-	service := registry.Service{Name: in.Body.Name}
+	service := in.Body.over(c, registry.Service{Name: in.Body.Name})
 	c.target += "/" + service.Name
 	if err := model.CheckLabel(service.Name); err != nil {
 		return nil, invalid("name", err.Error())
-	}
-	if in.Body.Description != nil {
-		service.Description = *in.Body.Description
 	}
 	return createdAt("/services/"+service.Name, c.viewService(service)), s.store.Update(ctx, func(tx *kv.Tx) error {
 		if registry.Services.Has(tx, service.Name) {
@@ -115,14 +123,15 @@ func (s *Server) updateService(ctx context.Context, c *call, in *named[serviceRe
 	}
 	var service registry.Service
 	err := s.store.Update(ctx, func(tx *kv.Tx) (err error) {
-		service, err = serviceToChange(c, tx, in.Name)
-		if in.Body.Description != nil {
-			service.Description = *in.Body.Description
-		} else if c.request.Method == http.MethodPut {
-			service.Description = ""
+		if service, err = serviceToChange(c, tx, in.Name); err != nil {
+			return err
 		}
+		if c.request.Method == http.MethodPut {
+			service = registry.Service{Name: in.Name}
+		}
+		service = in.Body.over(c, service)
 		registry.Services.Put(tx, in.Name, service)
-		return err
+		return nil
 	})
 	return item(c.viewService(service)), err
 }
@@ -135,6 +144,9 @@ func (s *Server) deleteService(ctx context.Context, c *call, in *namePath) (*not
 		if err := registry.DeleteService(tx, in.Name); err != nil {
 			return err
 		}
-		return accounts.Revoke(tx, func(held string) bool { return held == access.ServicePrefix+in.Name })
+		if err := unscopeRules(tx, in.Name); err != nil {
+			return err
+		}
+		return accounts.Revoke(tx, func(grant string) bool { return grant == access.ServicePrefix+in.Name })
 	})
 }

@@ -62,20 +62,33 @@ type schemaQuery struct {
 	Name string `path:"name" maxLength:"100"`
 }
 
-func (s *Server) listSchemas(ctx context.Context, c *call, in *schemaQuery) (*reply[list[discover.Schema]], error) {
+func (s *Server) listSchemas(ctx context.Context, c *call, in *schemaQuery) (*reply[list[schemaView]], error) {
 	tables, err := s.discovered(ctx, c, in.Name)
 	if err != nil {
 		return nil, err
 	}
-	return pageOf(discover.Schemas(tables), in.Query, func(schema discover.Schema) string { return schema.Name })
+	schemas := discover.Schemas(tables)
+	views := make([]schemaView, len(schemas))
+	for i, schema := range schemas {
+		if views[i], err = c.viewSchema(in.Name, schema); err != nil {
+			return nil, err
+		}
+	}
+	return pageOf(views, in.Query, func(v schemaView) string { return v.Name })
 }
 
-func (s *Server) listTables(ctx context.Context, c *call, in *schemaQuery) (*reply[list[discover.Table]], error) {
+func (s *Server) listTables(ctx context.Context, c *call, in *schemaQuery) (*reply[list[tableView]], error) {
 	tables, err := s.discovered(ctx, c, in.Name)
 	if err != nil {
 		return nil, err
 	}
-	return pageOf(tables, in.Query, func(t discover.Table) string { return t.Table })
+	views := make([]tableView, len(tables))
+	for i, table := range tables {
+		if views[i], err = c.viewTable(in.Name, table); err != nil {
+			return nil, err
+		}
+	}
+	return pageOf(views, in.Query, func(v tableView) string { return v.Table.Table })
 }
 
 type agesQuery struct {

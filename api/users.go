@@ -20,12 +20,13 @@ func (s *Server) userRoutes() {
 	route(s, op{id: "user.list", method: http.MethodGet, path: "/users", summary: "List accounts", need: admin}, listUsers)
 	route(s, op{id: "user.create", method: http.MethodPost, path: "/users", summary: "Make an account", need: admin, status: http.StatusCreated}, s.createUser)
 	route(s, op{id: "user.get", method: http.MethodGet, path: one, summary: "Read an account", need: admin}, getUser)
-	route(s, op{id: "user.update", method: http.MethodPatch, path: one, summary: "Change an account's roles, email, password or activity", need: admin}, s.updateUser)
+	route(s, op{id: "user.update", method: http.MethodPatch, path: one, summary: "Change an account's roles, name, email, password or activity", need: admin}, s.updateUser)
 	route(s, op{id: "user.delete", method: http.MethodDelete, path: one, summary: "Delete an account, with its tokens, exports and shares", need: admin}, s.deleteUser)
 }
 
 type userView struct {
 	Username      string    `json:"username"`
+	Name          string    `json:"name"`
 	Email         string    `json:"email"`
 	EmailVerified bool      `json:"email_verified" doc:"Only a verified email can be given a share"`
 	Roles         []string  `json:"roles"`
@@ -36,7 +37,7 @@ type userView struct {
 }
 
 func viewUser(u accounts.User) userView {
-	return userView{u.Username, u.Email, u.EmailVerified, u.Roles, u.Active, slices.Contains(u.Roles, access.Admin), u.Identity != nil, u.CreatedAt}
+	return userView{u.Username, u.Name, u.Email, u.EmailVerified, u.Roles, u.Active, slices.Contains(u.Roles, access.Admin), u.Identity != nil, u.CreatedAt}
 }
 
 func listUsers(_ context.Context, c *call, in *page.Query) (*reply[list[userView]], error) {
@@ -49,6 +50,7 @@ func listUsers(_ context.Context, c *call, in *page.Query) (*reply[list[userView
 
 type userRequest struct {
 	Username      string   `json:"username" maxLength:"63"`
+	Name          string   `json:"name,omitempty" maxLength:"200"`
 	Password      string   `json:"password" minLength:"8" maxLength:"1024"`
 	Email         string   `json:"email,omitempty" maxLength:"254"`
 	EmailVerified *bool    `json:"email_verified,omitempty" doc:"Default: true, since an admin vouches for it"`
@@ -65,7 +67,7 @@ func (s *Server) createUser(ctx context.Context, c *call, in *body[userRequest])
 	if user.Roles, err = normalize(known, "roles", in.Body.Roles); err != nil {
 		return nil, err
 	}
-	user.Email, user.Active = in.Body.Email, *cmp.Or(in.Body.IsActive, new(true))
+	user.Name, user.Email, user.Active = in.Body.Name, in.Body.Email, *cmp.Or(in.Body.IsActive, new(true))
 	user.EmailVerified = user.Email != "" && *cmp.Or(in.Body.EmailVerified, new(true))
 	c.target += "/" + user.Username
 	c.note("roles", strings.Join(user.Roles, ", "))

@@ -17,6 +17,7 @@ type userPatch struct {
 	AddRoles      []string `json:"add_roles,omitempty" maxItems:"1000"`
 	RemoveRoles   []string `json:"remove_roles,omitempty" maxItems:"1000"`
 	IsActive      *bool    `json:"is_active,omitempty"`
+	Name          *string  `json:"name,omitempty" maxLength:"200"`
 	Email         *string  `json:"email,omitempty" maxLength:"254"`
 	EmailVerified *bool    `json:"email_verified,omitempty" doc:"Default: true for an email set here"`
 	Password      string   `json:"password,omitempty" minLength:"8" maxLength:"1024"`
@@ -59,8 +60,8 @@ func summary(u accounts.User) string {
 
 func (p userPatch) apply(user *accounts.User, known access.Known, hash *accounts.Hash) (err error) {
 	editsRoles := p.Roles != nil || len(p.AddRoles)+len(p.RemoveRoles) > 0
-	if user.Identity != nil && (editsRoles || hash != nil || p.Email != nil || p.EmailVerified != nil) {
-		return conflict("the identity provider keeps this account's roles, email and password; only is_active can be changed here")
+	if user.Identity != nil && (editsRoles || hash != nil || p.Name != nil || p.Email != nil || p.EmailVerified != nil) {
+		return conflict("the identity provider keeps this account's roles, name, email and password; only is_active can be changed here")
 	}
 	if hash != nil {
 		user.SetPassword(hash)
@@ -69,13 +70,14 @@ func (p userPatch) apply(user *accounts.User, known access.Known, hash *accounts
 		user.Email, user.EmailVerified = *p.Email, true
 	}
 	user.EmailVerified = user.Email != "" && *cmp.Or(p.EmailVerified, &user.EmailVerified)
+	user.Name = *cmp.Or(p.Name, &user.Name)
 	user.Active = *cmp.Or(p.IsActive, &user.Active)
 	user.Roles, err = p.roles(user.Roles, known)
 	return err
 }
 
-func (p userPatch) roles(held []string, known access.Known) ([]string, error) {
-	known.Granted = held
+func (p userPatch) roles(granted []string, known access.Known) ([]string, error) {
+	known.Granted = granted
 	if p.Roles != nil {
 		if len(p.AddRoles)+len(p.RemoveRoles) > 0 {
 			return nil, invalid("roles", "it replaces all roles, so leave out add_roles and remove_roles")
@@ -86,6 +88,6 @@ func (p userPatch) roles(held []string, known access.Known) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	kept := slices.DeleteFunc(slices.Clone(held), func(role string) bool { return slices.Contains(removed, role) })
+	kept := slices.DeleteFunc(slices.Clone(granted), func(role string) bool { return slices.Contains(removed, role) })
 	return normalize(known, "add_roles", append(kept, p.AddRoles...))
 }

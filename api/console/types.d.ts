@@ -18,6 +18,7 @@ type Page = (visit: Visit) => Promise<Child>;
 interface List<T> { items: T[]; next_cursor?: string }
 interface Finding { severity: string; code: string; message: string; fix: string }
 interface Problem { status?: number; title?: string; detail?: string; findings?: Finding[]; errors?: { location: string; message: string }[] }
+interface SignInAttempt { url: string; state: string; nonce: string; code_verifier: string }
 interface Tokens { access_token: string; refresh_token: string }
 
 interface User { username: string; email: string; email_verified: boolean; roles: string[] | null; is_active: boolean }

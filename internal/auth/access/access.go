@@ -38,6 +38,9 @@ type Role struct {
 	Description string   `json:"description"`
 	Grants      []string `json:"grants"`
 	Rules       []Rule   `json:"rules"`
+	// RuleNames lists named rules, which Resolve adds to Rules.
+	RuleNames []string `json:"rule_names,omitempty"`
+	Inactive  bool     `json:"inactive,omitempty"`
 }
 
 // Rights is what one caller holds at one moment. Its zero value may do nothing.
@@ -131,9 +134,9 @@ func (r Rights) Rows(table Table) Rows {
 	var narrowed []Rule
 	whole := false
 	for _, role := range r.roles {
-		allow := role.rules(table, Allow)
-		rows.Block = append(rows.Block, role.rules(table, Block)...)
-		rows.Alert = append(rows.Alert, role.rules(table, Alert)...)
+		allow := r.rulesOf(role, table, Allow)
+		rows.Block = append(rows.Block, r.rulesOf(role, table, Block)...)
+		rows.Alert = append(rows.Alert, r.rulesOf(role, table, Alert)...)
 		switch {
 		case r.gives(role, Read, table):
 			whole = whole || len(allow) == 0
@@ -149,10 +152,10 @@ func (r Rights) Rows(table Table) Rows {
 	return rows
 }
 
-func (role Role) rules(table Table, action string) []Rule {
+func (r Rights) rulesOf(role Role, table Table, action string) []Rule {
 	var rules []Rule
 	for _, rule := range role.Rules {
-		if rule.Action == action && rule.Table == table.String() {
+		if rule.Action == action && (rule.Table == table.String() || rule.Table == ServicePrefix+r.services[table.Source]) {
 			rules = append(rules, rule)
 		}
 	}

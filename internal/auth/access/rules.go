@@ -60,7 +60,12 @@ func (r Rows) Visible(shape model.Shape, args []string) model.Condition {
 // Alerting is the condition that the rows under an alert rule meet, in the manner of Visible.
 func (r Rows) Alerting(shape model.Shape, args []string) model.Condition {
 	c := compiler{shape, slices.Clone(args)}
-	sql := c.anyOf(r.Alert, "true")
+	// A service has many tables that lack a rule's column, and reading those is no threat.
+	rules := slices.DeleteFunc(slices.Clone(r.Alert), func(rule Rule) bool {
+		_, has := shape.Column(rule.Field)
+		return !has && rule.Field != StateField && strings.HasPrefix(rule.Table, ServicePrefix)
+	})
+	sql := c.anyOf(rules, "true")
 	return model.Condition{SQL: sql, Args: c.args}
 }
 

@@ -67,5 +67,5 @@ func byAPIToken(r kv.Reader, text string) (Caller, error) {
 	if !ok || !user.Active || token.expired() {
 		return Caller{}, ErrExpired
 	}
-	return Caller{User: user, Expires: token.ExpiresAt}, nil
+	return Caller{User: user, Device: token.ID, Expires: token.ExpiresAt}, nil
 }

@@ -90,6 +90,8 @@ type Caller struct {
 	User User
 	// Login is empty unless the token came from a password.
 	Login string
+	// Device is the id of the login, the API token or the session at the provider.
+	Device string
 	// Expires is nil for a token that lasts until it is revoked.
 	Expires *time.Time
 }
@@ -112,7 +114,7 @@ func Authenticate(r kv.Reader, token string) (Caller, error) {
 		return Caller{}, err
 	}
 	user, err := l.user(r)
-	return Caller{user, said.Login, &said.ExpiresAt.Time}, err
+	return Caller{user, said.Login, said.Login, &said.ExpiresAt.Time}, err
 }
 
 func keyOf(r kv.Reader, token *jwt.Token) ([]byte, error) {

@@ -47,6 +47,8 @@ const logins = kv.Table[login]("login")
 // Tokens is what a login or a refresh gives.
 type Tokens struct {
 	Access, Refresh string
+	// Login is the id of the login, which is also that of its device.
+	Login string
 }
 
 // CheckPassword takes as long, and says the same, for an account that is absent or inactive.
@@ -85,7 +87,7 @@ func issue(tx *kv.Tx, user User, id, family string, l login) (Tokens, error) {
 	l.Secret, l.Refreshed = digest(secret), time.Now()
 	logins.Put(tx, id, l)
 	access, err := sign(tx, user, id)
-	return Tokens{access, id + "." + family + "." + secret}, err
+	return Tokens{access, id + "." + family + "." + secret, id}, err
 }
 
 // Refresh trades a refresh token for new tokens. One that was already traded ends its login: reused
@@ -126,11 +128,16 @@ func ByRefreshToken(r kv.Reader, token string) (Caller, error) {
 		return Caller{}, err
 	}
 	user, err := l.user(r)
-	return Caller{User: user, Login: id}, err
+	return Caller{User: user, Login: id, Device: id}, err
 }
 
 // Logout ends a login, with its access and refresh tokens.
-func Logout(tx *kv.Tx, id string) { logins.Delete(tx, id) }
+func Logout(tx *kv.Tx, id string) {
+	if l, err := logins.Get(tx, id); err == nil {
+		deviceUses.Delete(tx, useKey(User{ID: l.Value.UserID}, id))
+	}
+	logins.Delete(tx, id)
+}
 
 func (l login) user(r kv.Reader) (User, error) {
 	user, ok := ByID(r, l.UserID)
@@ -149,7 +156,8 @@ func Prune(ctx context.Context, store kv.Store) error {
 	// Listing inside the transaction would make it start over at each login.
 	allLogins, err1 := logins.List(state, "")
 	allTokens, err2 := values(apiTokens.List(state, ""))
-	if err := errors.Join(err1, err2); err != nil {
+	stale, err3 := staleUses(state)
+	if err := errors.Join(err1, err2, err3); err != nil {
 		return err
 	}
 	return store.Update(ctx, func(tx *kv.Tx) error {
@@ -162,6 +170,9 @@ func Prune(ctx context.Context, store kv.Store) error {
 			if !userIDs.Has(state, token.UserID) || token.expired() {
 				RevokeToken(tx, token)
 			}
+		}
+		for _, key := range stale {
+			deviceUses.Delete(tx, key)
 		}
 		return rotateOldKey(tx)
 	})

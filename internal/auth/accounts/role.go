@@ -10,6 +10,9 @@ import (
 // Roles holds the named roles, by name. Revoke goes with deleting one.
 const Roles = kv.Table[access.Role]("role")
 
+// Rules are the named row rules, by name.
+const Rules = kv.Table[access.NamedRule]("rule")
+
 // Revoke takes the matching roles and grants from all who hold them, so that a later role, service
 // or source of the same name starts with no holders.
 func Revoke(tx *kv.Tx, matches func(grant string) bool) error {

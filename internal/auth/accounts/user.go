@@ -25,7 +25,9 @@ type User struct {
 	// ID is never reused, so a later account of the same name inherits nothing.
 	ID       string `json:"id"`
 	Username string `json:"username"`
-	Email    string `json:"email,omitempty"`
+	// Name is how the person is called.
+	Name  string `json:"name,omitempty"`
+	Email string `json:"email,omitempty"`
 	// EmailVerified is set by an admin or by the identity provider, never by the user.
 	EmailVerified bool      `json:"email_verified,omitempty"`
 	Roles         []string  `json:"roles"`
@@ -132,7 +134,8 @@ func Put(tx *kv.Tx, user User) error {
 	return nil
 }
 
-// checkEmail lets several accounts give the same unverified email, so that a false one cannot keep the true owner out.
+// checkEmail lets several accounts give the same unverified email, so that a false one cannot keep the true owner out,
+// and signup cannot tell whether an email has an account.
 func checkEmail(r kv.Reader, old, user User) error {
 	if user.Email == "" || user.Email == old.Email && user.EmailVerified == old.EmailVerified {
 		return nil
@@ -140,7 +143,7 @@ func checkEmail(r kv.Reader, old, user User) error {
 	if !validEmail(user.Email) {
 		return &model.KeyError{Key: "email", Err: errors.New("write a bare address, such as ana@example.com")}
 	}
-	if owner, ok := ByVerifiedEmail(r, user.Email); ok && owner.ID != user.ID {
+	if owner, ok := ByVerifiedEmail(r, user.Email); ok && owner.ID != user.ID && user.EmailVerified {
 		return fmt.Errorf("%w: that email belongs to another account", ErrConflict)
 	}
 	return nil

@@ -74,6 +74,9 @@ func PutPolicy(tx *kv.Tx, source string, p model.Policy, author string) (Policy,
 	if _, err := sources.Get(tx, source); err != nil {
 		return Policy{}, err
 	}
+	if err := refuseIgnored(tx, source, p.Name()); err != nil {
+		return Policy{}, err
+	}
 	p.Table = p.Name().String()
 	if p.Children.IsZero() {
 		p.Children = model.Children{}

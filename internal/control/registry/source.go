@@ -18,7 +18,15 @@ var ErrConflict = errors.New("conflict")
 type Service struct {
 	Name        string `json:"name"`
 	Description string `json:"description,omitempty"`
+	// OnThreat is what follows when someone reads a row under an alert rule: ThreatAlert (also if empty) or ThreatLock.
+	OnThreat string `json:"on_threat,omitempty"`
 }
+
+// Values of Service.OnThreat.
+const (
+	ThreatAlert = "alert"
+	ThreatLock  = "lock"
+)
 
 // Services are keyed by name. DeleteService is the safe way to remove one.
 const Services = kv.Table[Service]("service")
@@ -108,6 +116,9 @@ func DeleteSource(tx *kv.Tx, name, author string) error {
 		if err := DeletePolicy(tx, name, p.Name(), author); err != nil {
 			return err
 		}
+	}
+	if err := deleteRemarks(tx, name); err != nil {
+		return err
 	}
 	sources.Delete(tx, name)
 	owners.Delete(tx, name)

@@ -56,6 +56,8 @@ type Execution struct {
 
 // Request holds the options of an execution.
 type Request struct {
+	// Note is what a user wrote on the execution, at any time.
+	Note string `json:"note,omitempty"`
 	// DryRun counts and changes nothing.
 	DryRun bool `json:"dry_run,omitempty"`
 	// Repair makes a verify mend what it finds.

@@ -16,7 +16,7 @@ export function path(parts, ...values) {
 export const signedIn = () => sessionStorage.getItem("access_token") !== null;
 
 /** @param {Tokens} tokens */
-function remember(tokens) {
+export function remember(tokens) {
   sessionStorage.setItem("access_token", tokens.access_token);
   sessionStorage.setItem("refresh_token", tokens.refresh_token);
 }

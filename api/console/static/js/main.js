@@ -1,5 +1,6 @@
 import { get, signedIn, signOut } from "./api.js";
 import { box, fill, h } from "./dom.js";
+import { returnFromProvider } from "./oidc.js";
 import { account } from "./pages/account.js";
 import { archives } from "./pages/archives.js";
 import { audit } from "./pages/audit.js";
@@ -88,11 +89,15 @@ async function visitPage(signal, main) {
 
 let leaving = new AbortController();
 
+/** Shown once, on the login page. @type {unknown} */
+let signInTrouble;
+
 async function navigate() {
   leaving.abort();
   const { signal } = (leaving = new AbortController());
   if (!signedIn()) {
-    fill(document.body, h("main", { class: "login" }, brand(), login()), toasts);
+    fill(document.body, h("main", { class: "login" }, brand(), login(signInTrouble)), toasts);
+    signInTrouble = undefined;
     return document.querySelector("input")?.focus();
   }
   document.querySelector("main")?.setAttribute("aria-busy", "true");
@@ -107,4 +112,4 @@ async function navigate() {
 document.documentElement.dataset.theme = localStorage.getItem("theme") ?? "";
 addEventListener("hashchange", navigate);
 addEventListener("session", navigate);
-void navigate();
+void returnFromProvider().catch((error) => (signInTrouble = error)).then(navigate);

@@ -55,7 +55,7 @@ function edit(tables, role) {
     box("row", button("Add a row rule", () => rules.append(ruleFields(tables))), small("allow narrows the role; block always wins; alert serves the row and tells.")),
   ], "Save", (data) => {
     const body = { name: text(data, "name"), description: text(data, "description"), grants: commaList(text(data, "grants")), rules: readRules(data) };
-    return (role ? send("PUT", path`/roles/${role.name}`, body) : send("POST", "/roles", body)).then(reload);
+    return (role ? send("PATCH", path`/roles/${role.name}`, body) : send("POST", "/roles", body)).then(reload);
   });
 }
 
