@@ -2,12 +2,14 @@ package archive
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
@@ -19,6 +21,8 @@ type Batch struct {
 	// XID is the source transaction, and LSN the source's position when it began.
 	XID, LSN uint64
 	Rows     []rowset.Row
+	// Unlinked are the pointers to those rows that their deletion clears.
+	Unlinked []model.Pointer
 }
 
 // OpenBatches durably records the batches of one source transaction, in one round trip.
@@ -28,6 +32,9 @@ func (w *Writer) OpenBatches(ctx context.Context, batches []Batch) error {
 		for _, b := range batches {
 			p.queue(fmt.Sprintf(`INSERT INTO pgstow.batches (table_id, xid, lsn, rows) VALUES (%d, $1, $2, $3)`, b.TableID),
 				int8Bytes(b.XID), int8Bytes(b.LSN), rowset.Encode(b.Rows))
+			if err := b.queueUnlinked(&p); err != nil {
+				return err
+			}
 		}
 		p.queue("COMMIT")
 		return p.flush(ctx)
@@ -38,10 +45,39 @@ const dropBatch = `DELETE FROM pgstow.batches WHERE table_id = $1 AND xid = $2`
 
 // TrimBatch narrows a batch to the rows that its transaction turned out to delete, which may be none.
 func (w *Writer) TrimBatch(ctx context.Context, b Batch) error {
-	if len(b.Rows) == 0 {
-		return w.Exec(ctx, dropBatch, b.TableID, b.XID)
+	err := w.Do(ctx, func(tx *Tx) error {
+		p := pipeline{conn: tx.Conn().PgConn()}
+		thisBatch := fmt.Sprintf("table_id = %d AND xid = %d", b.TableID, b.XID)
+		if len(b.Rows) == 0 {
+			p.queue("DELETE FROM pgstow.batches WHERE " + thisBatch)
+		} else {
+			p.queue("UPDATE pgstow.batches SET rows = $1 WHERE "+thisBatch, rowset.Encode(b.Rows))
+		}
+		p.queue("DELETE FROM pgstow.unlinked WHERE " + thisBatch)
+		if err := b.queueUnlinked(&p); err != nil {
+			return err
+		}
+		return p.flush(ctx)
+	})
+	if err != nil {
+		return fmt.Errorf("narrow the record of a batch: %w", err)
 	}
-	return w.Exec(ctx, `UPDATE pgstow.batches SET rows = $3 WHERE table_id = $1 AND xid = $2`, b.TableID, b.XID, rowset.Encode(b.Rows))
+	return nil
+}
+
+func (b Batch) queueUnlinked(p *pipeline) error {
+	if len(b.Unlinked) == 0 {
+		return nil
+	}
+	pointers, err := json.Marshal(b.Unlinked)
+	if err != nil {
+		return err
+	}
+	p.queue(fmt.Sprintf(`
+		INSERT INTO pgstow.unlinked (table_id, xid, parent_key, link, child_key, old_values)
+		SELECT %d, %d, * FROM jsonb_to_recordset($1::text::jsonb) AS p (parent_key text[], link jsonb, child_key text[], old_values text[])`,
+		b.TableID, b.XID), pointers)
+	return nil
 }
 
 // UnclosedBatches lists, without their rows, a table's batches whose deletes the archive has not received.
@@ -80,9 +116,10 @@ func (w *Writer) RecoverBatch(ctx context.Context, t Table, b Batch) error {
 		} else {
 			_, err = tx.retire(ctx, t, rowset.Archive.MatchLiteral("l.", t.Shape.KeyColumns(), rowset.IDs(b.Rows)), f)
 		}
-		if err == nil {
-			_, err = tx.Exec(ctx, dropBatch, t.ID, b.XID)
+		if err != nil {
+			return err
 		}
+		_, err = tx.Exec(ctx, dropBatch, t.ID, b.XID)
 		return err
 	})
 }

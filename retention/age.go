@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/pgstow/pgstow/internal/core/model"
@@ -16,26 +16,14 @@ import (
 
 // AgeColumn finds a policy's age column: by its exact name, as SQL spells it, or by a name that it once had.
 func AgeColumn(p model.Policy, shape model.Shape) (model.Column, *catalog.Problem) {
-	names := []string{p.AgeColumn}
-	if parts, err := model.SplitName(p.AgeColumn); err == nil && len(parts) == 1 {
-		names = append(names, parts[0])
-	}
-	active := shape.Active()
-	for _, is := range []func(model.Column, string) bool{
-		func(c model.Column, name string) bool { return c.Name == name },
-		func(c model.Column, name string) bool { return slices.Contains(c.Former, name) },
-	} {
-		for _, name := range names {
-			if i := slices.IndexFunc(active, func(c model.Column) bool { return is(c, name) }); i >= 0 {
-				if problem := ageTypeProblem(p, active[i]); problem != nil {
-					return model.Column{}, problem
-				}
-				return active[i], nil
-			}
+	if column, found := catalog.FindColumn(shape, p.AgeColumn); found {
+		if problem := ageTypeProblem(p, column); problem != nil {
+			return model.Column{}, problem
 		}
+		return column, nil
 	}
 	fix := "set age_column to a timestamptz, timestamp, date or integer column"
-	if dated := slices.DeleteFunc(active, func(c model.Column) bool { return !isTime(c) }); len(dated) > 0 {
+	if dated := slices.DeleteFunc(shape.Active(), func(c model.Column) bool { return !isTime(c) }); len(dated) > 0 {
 		fix = "set age_column to one of: " + pg.Join(dated, func(c model.Column) string { return model.Spell(c.Name) })
 	}
 	return model.Column{}, catalog.Refuse("age_column", fix, "%s has no column %s", p.Name(), p.AgeColumn)
@@ -48,6 +36,9 @@ func isTime(c model.Column) bool {
 func ageTypeProblem(p model.Policy, c model.Column) *catalog.Problem {
 	integer := c.OID == pgtype.Int4OID || c.OID == pgtype.Int8OID
 	refuse := func(fix string) *catalog.Problem {
+		if p.AgeExpression != "" {
+			return catalog.Refuse("age_expression", fix, "the age_expression of %s has type %s", p.Name(), c.SourceType)
+		}
 		return catalog.Refuse("age_column", fix, "the age column %s of %s has type %s", model.Spell(c.Name), p.Name(), c.SourceType)
 	}
 	switch {
@@ -56,22 +47,28 @@ func ageTypeProblem(p model.Policy, c model.Column) *catalog.Problem {
 	case c.OID == pgtype.Int4OID && p.AgeUnit != "s":
 		return refuse("set age_unit to s: 32 bits cannot hold today's date in a smaller unit, so every row would seem old")
 	case isTime(c) && p.AgeUnit != "":
-		return refuse("remove age_unit, which is for integer columns")
+		return refuse("remove age_unit, which is for integers")
 	case !integer && !isTime(c):
-		return refuse("choose a timestamptz, timestamp or date column, or an integer with age_unit")
+		return refuse("choose a timestamptz, timestamp or date, or an integer with age_unit")
 	}
 	return nil
 }
 
 var perSecond = map[string]int64{"s": 1, "ms": 1_000, "us": 1_000_000}
 
-// Cutoff is a moment, and what it is in an age column's own terms.
+// Cutoff is a moment, and what it is in the terms of a policy's age.
 type Cutoff struct {
-	Time   time.Time
+	Time time.Time
+	// Column is the age column. For an age_expression it has only a type, and for a policy without an age nothing.
 	Column model.Column
 	// Value is a literal of the column's type, ready for SQL. Rows below it are due.
 	Value string
 	zone  string
+	// expression is the policy's age_expression, in parentheses.
+	expression string
+	// overrides and keepLast are set by Plan.CutoffAt for a policy that has them.
+	overrides *overrideCutoffs
+	keepLast  *keepLast
 }
 
 // NewCutoff expresses a moment in a policy's age column. zone is the source's, for a policy that names none.
@@ -80,19 +77,38 @@ func NewCutoff(ctx context.Context, db pg.Querier, p model.Policy, shape model.S
 	if problem != nil {
 		return Cutoff{}, problem
 	}
-	c := Cutoff{Time: at, Column: column, zone: Zone(p, zone)}
-	if !isTime(column) {
-		c.Value = fmt.Sprintf("(%d)::bigint", at.UnixMicro()/(1_000_000/perSecond[p.AgeUnit]))
-		return c, nil
+	cutoffs, err := Cutoff{Column: column, zone: Zone(p, zone)}.before(ctx, db, p.AgeUnit, at, []model.Age{""})
+	if err != nil {
+		return Cutoff{}, err
 	}
-	if column.OID == pgtype.TimestamptzOID {
+	return cutoffs[0], nil
+}
+
+// before gives the cutoff that lies each of some ages before a moment, in the same terms as c.
+func (c Cutoff) before(ctx context.Context, db pg.Querier, unit string, moment time.Time, ages []model.Age) ([]Cutoff, error) {
+	if c.Column.OID == pgtype.TimestamptzOID {
 		c.zone = "UTC"
 	}
-	// A date is due only when the whole of that day is.
-	var value string
-	err := db.QueryRow(ctx, `SELECT ($1::timestamptz AT TIME ZONE $2)::`+column.Type+`::text`, at, c.zone).Scan(&value)
-	c.Value = pg.Literal(value) + "::" + column.Type
-	return c, err
+	valueType := "timestamp"
+	if isTime(c.Column) {
+		valueType = c.Column.Type // A date is due only when the whole of that day is.
+	}
+	rows, _ := db.Query(ctx, `
+		SELECT at, (at AT TIME ZONE $2)::`+valueType+`::text
+		FROM unnest($3::text[]) WITH ORDINALITY AS a (age, n), LATERAL (SELECT $1::timestamptz - age::interval) AS c (at) ORDER BY n`,
+		moment, c.zone, pg.Each(ages, func(age model.Age) string { return age.Or("").Interval() }))
+	cutoffs, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (Cutoff, error) {
+		err := row.Scan(&c.Time, &c.Value)
+		c.Time, c.Value = c.Time.UTC(), pg.Literal(c.Value)+"::"+valueType
+		if c.dated() && !isTime(c.Column) {
+			c.Value = fmt.Sprintf("(%d)::bigint", c.Time.UnixMicro()/(1_000_000/perSecond[unit]))
+		}
+		return c, err
+	})
+	if pg.Rejected(err) {
+		return nil, catalog.Refuse("time_zone", "use a name from pg_timezone_names", "the database does not know the time zone %s", c.zone)
+	}
+	return cutoffs, err
 }
 
 // Zone is the zone of a policy's wall-clock times.
@@ -103,15 +119,32 @@ func Zone(p model.Policy, sourceZone string) string {
 	return sourceZone
 }
 
+func (c Cutoff) dated() bool { return c.Column.OID != 0 }
+
+// Age is the SQL for a row's age. prefix is empty, or an alias and a dot.
+func (c Cutoff) Age(prefix string) string {
+	if c.expression != "" {
+		return c.expression
+	}
+	return prefix + pg.Ident(c.Column.Name)
+}
+
 // Older is the condition for rows older than the cutoff. It suits both databases, and an index on the column.
 func (c Cutoff) Older(prefix string) string {
-	name := prefix + pg.Ident(c.Column.Name)
-	condition := name + " < " + c.Value
+	if !c.dated() {
+		return "true"
+	}
+	condition := c.Age(prefix) + " < " + c.Value
 	if c.Column.OID == pgtype.TimestampOID {
-		// A wall-clock time that occurs twice, as clocks go back, is taken as the later.
-		condition += fmt.Sprintf(" AND %s AT TIME ZONE %s < %s::timestamptz", name, pg.Literal(c.zone), pg.Literal(c.Time.UTC().Format(time.RFC3339Nano)))
+		// A wall-clock time that occurs twice, as clocks go back, is taken as the later. nullif
+		// keeps the planner from counting this as a second range, which would cut its estimate to a third.
+		condition += fmt.Sprintf(" AND nullif(%s < %s, false) IS NOT NULL", c.Moment(c.Age(prefix), ""), c.instant())
 	}
 	return condition
+}
+
+func (c Cutoff) instant() string {
+	return pg.Literal(c.Time.UTC().Format(time.RFC3339Nano)) + "::timestamptz"
 }
 
 // Moment is an expression for a value of the age column as a timestamptz.
@@ -125,20 +158,14 @@ func (c Cutoff) Moment(value, unit string) string {
 	return value + "::timestamp AT TIME ZONE " + pg.Literal(c.zone)
 }
 
-// Due is the condition for the rows of a family's own table that are to leave.
-func (c Cutoff) Due(f *catalog.Family) string {
-	condition := c.Older(self(f.Root()))
-	if where := strings.TrimSpace(f.Policy.Where); where != "" {
-		condition += " AND (\n" + where + "\n)" // The line breaks end a trailing comment.
-	}
-	return condition
-}
-
 // Ago reads a database's clock, and goes back by an age.
 func Ago(ctx context.Context, db pg.Querier, age model.Age) (at time.Time, err error) {
 	span, err := age.Span()
-	if err == nil {
-		err = db.QueryRow(ctx, `SELECT now() - $1::text::interval`, span.Interval()).Scan(&at)
+	if err != nil {
+		return at, err
 	}
-	return at.UTC(), err
+	if err := db.QueryRow(ctx, `SELECT now() - $1::text::interval`, span.Interval()).Scan(&at); err != nil {
+		return at, fmt.Errorf("read the database's clock: %w", err)
+	}
+	return at.UTC(), nil
 }

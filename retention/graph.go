@@ -20,7 +20,10 @@ type node struct {
 	parents, children []*node
 	// root marks a due row of the policy's table; stays marks a row that cannot leave.
 	root, stays bool
-	blockedBy   string
+	// spared marks a row that stays for a restore.
+	spared bool
+	// waitsFor lists the rows of the policy's table, outside this graph or in it, that reference this one.
+	waitsFor []rowset.ID
 }
 
 // graph is some due rows, all that would leave with them, and what holds any of them back.
@@ -30,6 +33,15 @@ type graph struct {
 	lock     bool
 	nodes    []*node
 	byHandle map[uint32]map[rowset.ID]*node
+	pointers []pointer
+	// links is kept in a preview, which counts rows by key.
+	links []link
+}
+
+// link is a child row that leaves with a parent row by a key.
+type link struct {
+	key           string
+	parent, child *node
 }
 
 // walk reads the graph of some rows. When it locks, each level is read by a statement later than the
@@ -57,8 +69,13 @@ func (b *batch) walk(ctx context.Context, handles []rowset.ID, lock bool) (*grap
 			return nil, err
 		}
 	}
-	for _, ref := range b.Family.Outside {
+	for _, ref := range b.blocking() {
 		if err := g.readOutside(ctx, ref, all[ref.Parent]); err != nil {
+			return nil, err
+		}
+	}
+	for i, ref := range b.Family.Unlink {
+		if err := g.readPointers(ctx, &b.Family.Unlink[i], all[ref.Parent]); err != nil {
 			return nil, err
 		}
 	}
@@ -75,7 +92,11 @@ func handlesOf(nodes []*node) map[uint32][]rowset.ID {
 
 // identity selects what newNode reads: a row's handle and its digest.
 func (b *batch) identity(t *catalog.Table, prefix string) string {
-	return rowset.Texts(prefix, handle(t)) + ", " + rowset.Source.Digest(prefix, b.Tables[t.OID].Shape.Active())
+	return rowset.Texts(prefix, handle(t)) + ", " + b.digest(t, prefix)
+}
+
+func (b *batch) digest(t *catalog.Table, prefix string) string {
+	return rowset.Source.Digest(prefix, b.Tables[t.OID].Shape.Active())
 }
 
 func newNode(t *catalog.Table, values [][]byte) *node {
@@ -126,28 +147,45 @@ func (g *graph) parent(ref catalog.Reference, values [][]byte) (*node, [][]byte)
 }
 
 func (g *graph) readChildren(ctx context.Context, ref catalog.Reference, parents []rowset.ID) error {
-	child, free := g.Family.Member(ref.Child), "true"
-	if g.lock {
-		free = fmt.Sprintf("EXISTS (SELECT FROM %s AS x WHERE %s FOR UPDATE SKIP LOCKED)", child.From(), rowset.Source.SameKey("x.", "c.", handle(child)))
-	}
-	sql := g.pairs(ref, free+", "+g.identity(child, "c.")) + fmt.Sprintf(" LIMIT %d", maxFamilyRows+1)
+	child := g.Family.Member(ref.Child)
+	sql := g.pairs(ref, g.free(child)+", "+g.identity(child, "c.")) + fmt.Sprintf(" LIMIT %d", maxFamilyRows+1)
 	found := 0
 	err := g.scan(ctx, g.Family.Member(ref.Parent), parents, sql, func(values [][]byte) {
 		found++
-		if p, rest := g.parent(ref, values); p != nil {
-			c := g.add(child, rest[1:])
-			c.stays = c.stays || rest[0][0] == 0
-			c.parents, p.children = append(c.parents, p), append(p.children, c)
+		p, rest := g.parent(ref, values)
+		if p == nil {
+			return
+		}
+		c := g.add(child, rest[1:])
+		c.stays = c.stays || rest[0][0] == 0
+		c.parents, p.children = append(c.parents, p), append(p.children, c)
+		if g.tally != nil {
+			g.links = append(g.links, link{referenceID(ref), p, c})
 		}
 	})
-	if err == nil && max(found, len(g.nodes)) > maxFamilyRows {
-		if len(g.nodes) > 1 && !g.nodes[1].root {
-			g.Log.Warn("a row stays because too many rows would leave with it; give its child table a policy of its own",
-				"table", g.Family.Root().Name.String(), "limit", maxFamilyRows)
-		}
-		return errGiveUp
+	if err != nil {
+		return err
 	}
-	return err
+	return g.checkSize(found)
+}
+
+// free is an expression that locks the row c, if the graph locks, and is false if another transaction has it.
+func (g *graph) free(t *catalog.Table) string {
+	if !g.lock {
+		return "true"
+	}
+	return fmt.Sprintf("EXISTS (SELECT FROM %s AS x WHERE %s FOR UPDATE SKIP LOCKED)", t.From(), rowset.Source.SameKey("x.", "c.", handle(t)))
+}
+
+// checkSize gives up on a graph that has grown too large, or whose last query was cut short.
+func (g *graph) checkSize(found int) error {
+	if max(found, len(g.nodes)+len(g.pointers)) <= maxFamilyRows {
+		return nil
+	}
+	if len(g.candidates) == 1 {
+		g.note("a row stays because over %d rows would leave or change with it: give its child table a policy of its own", maxFamilyRows)
+	}
+	return errGiveUp
 }
 
 func (g *graph) readWithin(ctx context.Context, ref catalog.Reference, parents []rowset.ID) error {
@@ -155,9 +193,13 @@ func (g *graph) readWithin(ctx context.Context, ref catalog.Reference, parents [
 	return g.scan(ctx, g.Family.Member(ref.Parent), parents, sql, func(values [][]byte) {
 		p, rest := g.parent(ref, values)
 		child := rowset.NewID(rest)
-		if c := g.byHandle[ref.Child][child]; p != nil && c != nil {
+		if p == nil || g.tally != nil && g.tally.gone[ref.Child][child] {
+			return
+		}
+		p.waitsFor = append(p.waitsFor, child)
+		if c := g.byHandle[ref.Child][child]; c != nil {
 			c.parents = append(c.parents, p)
-		} else if p != nil && (g.tally == nil || !g.tally.gone[ref.Child][child]) {
+		} else {
 			g.block(p, ref)
 		}
 	})

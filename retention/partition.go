@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -16,8 +17,11 @@ import (
 	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
-// detachPatience is how long a detach keeps trying while older transactions still use the table.
+// detachPatience is how long a detach keeps trying for its first lock.
 const detachPatience = 2 * time.Minute
+
+// ErrPartitionStays means that a partition could not be dropped and is attached, so that its rows can leave one by one.
+var ErrPartitionStays = errors.New("it could not be dropped")
 
 // ErrUnverified means that a partition stayed, or went back, because the mirror does not equal it.
 var ErrUnverified = errors.New("the mirror differs from the partition")
@@ -35,19 +39,23 @@ func (r *Removal) PartitionObstacle(ctx context.Context) (obstacle string, err e
 	switch {
 	case err != nil:
 		return "", err
-	case !byAge:
+	case !byAge || r.Family.Policy.AgeColumn == "":
 		return "the table is not partitioned by ranges of its age column", nil
 	case hasDefault:
 		return "the table has a default partition", nil
 	case r.Family.Policy.Where != "":
 		return "the policy has a where", nil
+	case len(r.Family.Policy.Overrides) > 0:
+		return "the policy has overrides", nil
+	case r.Family.Policy.KeepLast != nil:
+		return "the policy has keep_last", nil
 	case len(r.Family.References()) > 0:
 		return "a foreign key points at the table", nil
 	}
 	return "", nil
 }
 
-// DuePartitions lists the partitions whose whole range is due, oldest first, or says why none can be dropped.
+// DuePartitions lists the partitions whose whole range is due, oldest first, and says why any of them cannot be dropped.
 func (r *Removal) DuePartitions(ctx context.Context) (due []archive.Detaching, obstacle string, err error) {
 	if obstacle, err = r.PartitionObstacle(ctx); obstacle != "" || err != nil {
 		return nil, obstacle, err
@@ -70,56 +78,126 @@ func (r *Removal) DuePartitions(ctx context.Context) (due []archive.Detaching, o
 		d.Parent, d.Column = root.OID, r.Cutoff.Column
 		return d, row.Scan(&d.OID, &d.Name.Schema, &d.Name.Name, &d.Bound, &d.From, &d.To)
 	})
-	return due, "", err
+	if err != nil {
+		return nil, "", fmt.Errorf("list the due partitions of %s: %w", root.Name, err)
+	}
+	return r.withoutUndroppable(ctx, due)
 }
 
-// DropPartition verifies a partition, detaches it, verifies it again as its rows move to cold, and drops it.
-// Its intent is on record throughout, so ResumePartitions finishes or undoes whatever an error leaves.
+// undroppable finds the partitions that DROP TABLE would refuse: those that another role owns, and those
+// that something depends on which would not go with them.
+const undroppable = `
+	SELECT c.oid, CASE WHEN NOT pg_has_role(c.relowner, 'USAGE') THEN format('another role owns %s', c.oid::regclass)
+	                   ELSE format('%s depends on %s', dependent, c.oid::regclass) END
+	FROM pg_class c, LATERAL (
+		SELECT min(pg_describe_object(d.classid, d.objid, 0)) FROM pg_depend d
+		WHERE d.deptype = 'n' AND d.objid <> c.oid
+		  AND (d.refclassid, d.refobjid) IN (('pg_class'::regclass, c.oid), ('pg_type'::regclass, c.reltype))
+		  AND NOT EXISTS (SELECT FROM pg_depend o WHERE (o.classid, o.objid, o.refobjid) = (d.classid, d.objid, c.oid) AND o.deptype IN ('a', 'i'))
+	) AS found (dependent)
+	WHERE c.oid = ANY($1) AND (dependent IS NOT NULL OR NOT pg_has_role(c.relowner, 'USAGE'))`
+
+func (r *Removal) withoutUndroppable(ctx context.Context, due []archive.Detaching) (_ []archive.Detaching, obstacle string, err error) {
+	oids := make([]uint32, len(due))
+	for i, d := range due {
+		oids[i] = d.OID
+	}
+	var oid uint32
+	rows, _ := r.Source.Pool.Query(ctx, undroppable, oids)
+	_, err = pgx.ForEachRow(rows, []any{&oid, &obstacle}, func() error {
+		due = slices.DeleteFunc(due, func(d archive.Detaching) bool { return d.OID == oid })
+		return nil
+	})
+	if err != nil {
+		return nil, "", fmt.Errorf("look for what depends on the partitions of %s: %w", r.Family.Root().Name, err)
+	}
+	return due, obstacle, nil
+}
+
+// DropPartition verifies a partition, detaches it, verifies it again as its rows move to cold, and drops it. If that fails,
+// it attaches the partition again. Its intent is on record throughout, so ResumePartitions finishes or undoes what a crash leaves.
 func (r *Removal) DropPartition(ctx context.Context, d archive.Detaching, shed Shedder) (rows int64, err error) {
 	t := r.Root()
 	if err := r.Pace.Admit(ctx, 0); err != nil {
 		return 0, err
 	}
 	d.Columns = t.Shape.Active()
-	if err := r.verifyPartition(ctx, d); err != nil {
-		return 0, err
+	if err := pg.RetryLocks(ctx, lockPatience, func() error { return r.verifyPartition(ctx, d) }); err != nil {
+		return 0, stays(err)
 	}
 	if err := r.Gate(ctx); err != nil {
 		return 0, err
 	}
 	if err := r.Archive.RecordDetaching(ctx, t, d); err != nil {
-		return 0, err
+		return 0, fmt.Errorf("record the drop of %s in the archive: %w", d.Name, err)
 	}
 	crashpoint.Hit("partition.recorded")
-	if err := detach(ctx, r.Source.Pool, d, true); err != nil {
-		return 0, err
-	}
-	crashpoint.Hit("partition.detached")
-	err = dropDetached(ctx, r.Source.Pool, d, func(checksum func() (string, error)) error {
-		err := shed(ctx, d.OID, func(tx *archive.Tx, t archive.Table) error {
-			moved, sum, err := tx.MovePartition(ctx, t, d)
-			if err != nil {
-				return err
-			}
-			if want, err := checksum(); err != nil {
-				return err
-			} else if sum != want && verifying {
-				return ErrUnverified
-			}
-			rows = moved
-			return nil
-		})
-		if err == nil {
-			crashpoint.Hit("partition.moved")
+	if rows, err = r.detachAndDrop(ctx, d, shed); err != nil {
+		if undoErr := r.undoDrop(ctx); undoErr != nil {
+			return 0, errors.Join(err, undoErr)
 		}
-		return err
-	})
-	if err != nil {
-		return 0, err
+		return 0, stays(err)
 	}
 	crashpoint.Hit("partition.dropped")
 	r.Removed(r.Family.Root(), rows)
 	return rows, r.Archive.ForgetDetaching(ctx, t, d)
+}
+
+// stays marks an error after which the partition's rows can still leave one by one.
+func stays(err error) error {
+	if pg.GaveWay(err) || pg.Rejected(err) {
+		return fmt.Errorf("%w: %w", ErrPartitionStays, err)
+	}
+	return err
+}
+
+// undoDrop puts a partition back at once. A stop leaves it a few seconds, after which the next start goes on.
+func (r *Removal) undoDrop(ctx context.Context) error {
+	if ctx.Err() != nil {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), 3*time.Second)
+		defer cancel()
+	}
+	return ResumePartitions(ctx, r.Source, r.Archive, r.Root(), r.Log)
+}
+
+func (r *Removal) detachAndDrop(ctx context.Context, d archive.Detaching, shed Shedder) (rows int64, err error) {
+	if err := detach(ctx, r.Source.Pool, d); err != nil {
+		return 0, err
+	}
+	crashpoint.Hit("partition.detached")
+	move := func(ctx context.Context, checksum func() (string, error)) error {
+		var sum string
+		err := shed(ctx, d.OID, func(tx *archive.Tx, t archive.Table) (err error) {
+			if rows, sum, err = tx.MovePartition(ctx, t, d); err != nil {
+				return err
+			}
+			return sameChecksum(sum, checksum)
+		})
+		if err != nil {
+			return err
+		}
+		d.Checksum = sum
+		crashpoint.Hit("partition.moved")
+		return nil
+	}
+	err = pg.RetryLocks(ctx, lockPatience, func() error {
+		return dropDetached(ctx, r.Source.Pool, d, func(ctx context.Context, checksum func() (string, error)) error {
+			if d.Checksum != "" { // An earlier try moved the rows.
+				return sameChecksum(d.Checksum, checksum)
+			}
+			return move(ctx, checksum)
+		})
+	})
+	return rows, err
+}
+
+func sameChecksum(inArchive string, onSource func() (string, error)) error {
+	sum, err := onSource()
+	if err == nil && sum != inArchive && verifying {
+		return ErrUnverified
+	}
+	return err
 }
 
 func sourceChecksum(ctx context.Context, db pg.Querier, name model.TableName, columns []model.Column) (sum string, err error) {
@@ -131,9 +209,11 @@ func sourceChecksum(ctx context.Context, db pg.Querier, name model.TableName, co
 func (r *Removal) verifyPartition(ctx context.Context, d archive.Detaching) error {
 	var onSource, inArchive string
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() (err error) {
-		onSource, err = sourceChecksum(ctx, r.Source.Pool, d.Name, d.Columns)
-		return err
+	group.Go(func() error {
+		return r.read(ctx, func(ctx context.Context, tx pgx.Tx) (err error) {
+			onSource, err = sourceChecksum(ctx, tx, d.Name, d.Columns)
+			return err
+		})
 	})
 	group.Go(func() (err error) {
 		inArchive, err = archive.PartitionChecksum(ctx, r.Archive.Pool, r.Root(), d)
@@ -143,34 +223,4 @@ func (r *Removal) verifyPartition(ctx context.Context, d archive.Detaching) erro
 		return err
 	}
 	return ErrUnverified
-}
-
-// partitionState is where a partition stands now. The names are ready for SQL, and empty for a table that is gone.
-type partitionState struct {
-	parent, name      string
-	attached, pending bool
-}
-
-func readPartition(ctx context.Context, db pg.Querier, d archive.Detaching) (s partitionState, err error) {
-	err = db.QueryRow(ctx, `
-		SELECT coalesce((SELECT oid::regclass::text FROM pg_class WHERE oid = $1), ''),
-		       coalesce((SELECT oid::regclass::text FROM pg_class WHERE oid = $2), ''),
-		       count(*) > 0, coalesce(bool_or(inhdetachpending), false)
-		FROM pg_inherits WHERE inhrelid = $2`, d.Parent, d.OID).Scan(&s.parent, &s.name, &s.attached, &s.pending)
-	return s, err
-}
-
-// detach finishes a detach that has begun, and begins one if start is set. It never blocks the application.
-func detach(ctx context.Context, db pg.Querier, d archive.Detaching, start bool) error {
-	return pg.RetryLocks(ctx, detachPatience, func() error {
-		s, err := readPartition(ctx, db, d)
-		switch {
-		case err != nil:
-		case s.pending:
-			_, err = db.Exec(ctx, fmt.Sprintf("ALTER TABLE %s DETACH PARTITION %s FINALIZE", s.parent, s.name))
-		case s.attached && start:
-			_, err = db.Exec(ctx, fmt.Sprintf("ALTER TABLE %s DETACH PARTITION %s CONCURRENTLY", s.parent, s.name))
-		}
-		return err
-	})
 }

@@ -36,8 +36,11 @@ func self(t *catalog.Table) string { return pg.Table(t.Name) + "." }
 
 // handle lists the columns by which a statement finds a row again: its key, or else its place.
 func handle(t *catalog.Table) []model.Column {
-	if t.Shape.Keyless() {
-		return []model.Column{{Name: "tableoid", SourceBase: "oid"}, {Name: "ctid", SourceBase: "tid"}}
+	switch {
+	case t.Shape.Keyless() && t.Partitioned():
+		return []model.Column{{Name: "tableoid", SourceBase: "oid"}, placeColumn}
+	case t.Shape.Keyless():
+		return []model.Column{placeColumn}
 	}
 	return t.Shape.KeyColumns()
 }

@@ -5,10 +5,9 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
-	"strings"
 	"sync"
+	"time"
 
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"golang.org/x/sync/errgroup"
 
@@ -21,7 +20,8 @@ import (
 // PassRows is how many due keys the source lists at a time.
 const PassRows = 1_000_000
 
-// lanes is how many batches are under way at a time. One deletes; the others read and record.
+// lanes is how many batches are under way at a time. One deletes, while the others read and record,
+// which hides the round trips to a distant archive.
 const lanes = 4
 
 // Removal is one pass of verified removal over the rows that are due.
@@ -34,13 +34,25 @@ type Removal struct {
 	Gate func(context.Context) error
 	// Removed is told of each member's rows as their batch commits.
 	Removed func(t *catalog.Table, rows int64)
+	// Listed, if set, is told how many rows are due before the first of them is tried.
+	Listed func(rows int64)
+	// Wanted, if set, reports whether another removal waits for this one. The pass then ends early, once it has had a fair turn.
+	Wanted func() bool
 
-	// deleting lets one batch at a time hold locks on the source.
-	deleting sync.Mutex
-	hasKept  map[uint32]bool
+	// fast is the family in fastOrder.
+	fast    []*catalog.Table
+	hasKept map[uint32]bool
+	// origin is nil unless the deletes are tagged for the source's other subscribers.
+	origin *pg.Origin
+	// deleting lets one batch at a time hold locks on the source, and recording one at a time count keyless copies.
+	deleting, recording sync.Mutex
+	// paths is shared by batches on the fast path. One on the careful path runs alone, since it would take
+	// a row that another batch has spoken for as missing from the mirror.
+	paths sync.RWMutex
 
 	mu      sync.Mutex
 	outcome Outcome
+	waiting waitingRows
 }
 
 // Outcome is what a pass did.
@@ -49,111 +61,175 @@ type Outcome struct {
 	Listed, Removed, Kept int64
 	// Suspects lists, by table, the rows that the mirror lacked or held differently.
 	Suspects map[uint32][]rowset.ID
+	// Overrides counts the rows that left by override, and Unlinked the cleared pointers by key.
+	Overrides, Unlinked map[string]int64
+	// More says that due rows remain which the pass did not try.
+	More bool
+	// Notes say why rows stayed.
+	Notes []string
 }
 
 // Pass tries up to limit due rows, oldest first.
 func (r *Removal) Pass(ctx context.Context, limit int64) (Outcome, error) {
-	r.outcome, r.hasKept = Outcome{Suspects: map[uint32][]rowset.ID{}}, map[uint32]bool{}
+	r.outcome = Outcome{Suspects: map[uint32][]rowset.ID{}, Overrides: map[string]int64{}, Unlinked: map[string]int64{}}
+	r.fast, r.hasKept, r.waiting = fastOrder(r.Family), map[uint32]bool{}, waitingRows{}
 	for oid, t := range r.Tables {
 		var err error
 		if r.hasKept[oid], err = archive.HasKept(ctx, r.Archive.Pool, t); err != nil {
-			return r.outcome, err
+			return r.outcome, fmt.Errorf("look for restored rows of %s: %w", t.Name, err)
 		}
 	}
-	err := r.Source.Pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
-		// A held cursor lists the keys in one scan, and then keeps neither a snapshot nor a lock.
-		if err := rowset.Scan(ctx, conn.Conn().PgConn(), "DECLARE due NO SCROLL CURSOR WITH HOLD FOR "+r.candidatesSQL(limit, r.Family.Outside), nil, nil); err != nil {
-			return fmt.Errorf("list the due rows of %s: %w", r.Family.Root().Name, err)
-		}
-		defer func() {
-			if _, err := conn.Exec(ctx, "CLOSE due"); err != nil {
-				pg.Close(conn.Conn())
-			}
-		}()
-		return r.runLanes(ctx, conn.Conn().PgConn())
-	})
-	if pg.Rejected(err) {
+	err := r.Source.Pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error { return r.removeListed(ctx, conn, limit) })
+	if pg.Rejected(err) && r.changed(ctx) {
 		// A statement that names a column or a table fails once a migration has taken that name away.
-		var fingerprint string
-		if r.Source.Pool.QueryRow(ctx, r.Family.FingerprintSQL(r.Source.Name)).Scan(&fingerprint) == nil && fingerprint != r.Fingerprint {
-			err = ErrChanged
-		}
+		err = ErrChanged
 	}
 	return r.outcome, err
 }
 
-// candidatesSQL lists the handles of due rows, less those that some foreign keys hold back.
-func (r *Removal) candidatesSQL(limit int64, holding []catalog.Reference) string {
-	root := r.Family.Root()
-	conditions := []string{r.Cutoff.Due(r.Family)}
-	for _, ref := range holding {
-		if ref.Parent == root.OID {
-			conditions = append(conditions, "NOT "+referenced(ref, self(root)))
-		}
-	}
-	order := self(root) + pg.Ident(r.Cutoff.Column.Name)
-	if len(r.Family.Within) > 0 {
-		order += " DESC" // A row is usually younger than the one that it references, and must leave first.
-	}
-	return fmt.Sprintf("SELECT %s FROM (SELECT %s FROM %s WHERE %s ORDER BY %s LIMIT %d) AS due",
-		rowset.Texts("", handle(root)), pg.Names(self(root), handle(root)), root.From(), strings.Join(conditions, " AND "), order, limit)
+// changed reports whether the tables are known to be no longer as planned.
+func (p Plan) changed(ctx context.Context) bool {
+	var fingerprint string
+	return p.Source.Pool.QueryRow(ctx, p.Family.FingerprintSQL(p.Source.Name)).Scan(&fingerprint) == nil && fingerprint != p.Fingerprint
 }
 
-// referenced is the condition that some row points at a parent row by a key.
-func referenced(ref catalog.Reference, parent string) string {
-	return fmt.Sprintf("EXISTS (SELECT FROM %s AS _stow_c WHERE %s)", ref.From(), ref.On(parent, "_stow_c."))
+// blocking lists the keys from outside the family.
+func (r *Removal) blocking() []catalog.Reference {
+	if !seesOutsideKeys {
+		return nil
+	}
+	return r.Family.Outside
 }
 
-// plain reports whether rows can go by a single DELETE: they have a key, and nothing points at them.
-func (r *Removal) plain() bool {
-	return len(r.Family.References()) == 0 && !r.Family.Root().Shape.Keyless()
-}
-
-func (r *Removal) runLanes(ctx context.Context, cursor *pgconn.PgConn) error {
-	group, ctx := errgroup.WithContext(ctx)
-	// Batches that could claim the same row go one after another.
-	keyless := slices.ContainsFunc(r.Family.Members, func(t *catalog.Table) bool { return t.Shape.Keyless() })
-	if group.SetLimit(lanes); keyless || len(r.Family.Follow)+len(r.Family.Within) > 0 {
-		group.SetLimit(1)
-	}
-	for {
-		var handles []rowset.ID
-		err := rowset.Scan(ctx, cursor, fmt.Sprintf("FETCH %d FROM due", r.Pace.BatchRows()), nil, func(values [][]byte) {
-			handles = append(handles, rowset.NewID(values))
-		})
-		if err == nil && len(handles) > 0 {
-			err = r.Pace.Admit(ctx, len(handles))
-		}
-		if err != nil || len(handles) == 0 {
-			if laneErr := group.Wait(); laneErr != nil {
-				return laneErr
-			}
-			return err
-		}
-		r.count(func(o *Outcome) { o.Listed += int64(len(handles)) })
-		group.Go(func() error { return r.removeBatch(ctx, handles) })
-	}
-}
-
-func (r *Removal) removeBatch(ctx context.Context, handles []rowset.ID) error {
-	if r.plain() {
-		done, err := r.transact(ctx, func(b *batch) error { return b.removePlain(ctx, handles) })
-		if done || err != nil {
-			return err
-		}
-	}
-	done, err := r.transact(ctx, func(b *batch) error { return b.removeFamilies(ctx, handles) })
-	if done || err != nil {
+func (r *Removal) removeListed(ctx context.Context, conn *pgxpool.Conn, limit int64) error {
+	turn := &turn{began: time.Now()}
+	defer closeCursors(ctx, conn.Conn())
+	listed, err := r.list(ctx, conn.Conn(), limit)
+	if err != nil || listed == 0 {
 		return err
 	}
-	// Too many rows hang on these, or one waits for a lock: halve the batch, down to the row at fault, which stays.
-	if half := len(handles) / 2; half > 0 {
-		if err := r.removeBatch(ctx, handles[:half]); err != nil {
+	r.outcome.More = listed == limit && r.Cutoff.keepLast == nil
+	if err := r.announce(ctx, listed); err != nil {
+		return err
+	}
+	if r.origin, err = pg.OpenOrigin(ctx, conn.Conn(), r.Source.Name, fmt.Sprint(r.Family.Root().OID)); err != nil {
+		return err
+	}
+	defer r.origin.Close(ctx, conn.Conn())
+
+	listing := r.newListing(conn.Conn().PgConn())
+	err = r.runLanes(ctx, func(rows int) ([]candidate, error) {
+		if r.turnIsOver(turn) {
+			return nil, nil
+		}
+		candidates, err := listing.next(ctx, rows)
+		r.count(func(o *Outcome) { o.Listed += int64(len(candidates)) })
+		return candidates, err
+	})
+	if err != nil {
+		return err
+	}
+	again := r.waiting.inOrder()
+	return r.runLanes(ctx, func(rows int) (next []candidate, _ error) {
+		rows = min(rows, len(again))
+		next, again = again[:rows], again[rows:]
+		return next, nil
+	})
+}
+
+// announce tells Listed how many rows are due, given how many the cursor has.
+func (r *Removal) announce(ctx context.Context, listed int64) (err error) {
+	if r.Listed == nil {
+		return nil
+	}
+	due := listed
+	if r.Cutoff.keepLast != nil {
+		due, err = r.Remaining(ctx)
+	} else if r.outcome.More {
+		due, err = r.Estimate(ctx)
+		due = max(due, listed)
+	}
+	if err != nil {
+		return err
+	}
+	r.Listed(due)
+	return nil
+}
+
+// turn is how long a pass has run.
+type turn struct {
+	began time.Time
+	// fruitless is how long it took until the first row left. The next pass will spend that time again.
+	fruitless time.Duration
+}
+
+// turnIsOver reports whether the pass should end for the sake of another removal. It first runs for long enough to be worth its start.
+func (r *Removal) turnIsOver(t *turn) (over bool) {
+	r.count(func(o *Outcome) {
+		if o.Removed == 0 {
+			t.fruitless = time.Since(t.began)
+			return
+		}
+		if over = r.Wanted != nil && time.Since(t.began) > max(time.Second/2, 5*t.fruitless) && r.Wanted(); over {
+			o.More = true
+		}
+	})
+	return over
+}
+
+// runLanes removes batches until next has no more. They overlap only on the fast path; elsewhere their order matters.
+func (r *Removal) runLanes(ctx context.Context, next func(rows int) ([]candidate, error)) error {
+	group, ctx := errgroup.WithContext(ctx)
+	if group.SetLimit(lanes); r.fast == nil {
+		group.SetLimit(1)
+	}
+	start := func() (more bool, err error) {
+		candidates, err := next(r.Pace.BatchRows())
+		if err != nil || len(candidates) == 0 {
+			return false, err
+		}
+		if err := r.Pace.Admit(ctx, len(candidates)); err != nil {
+			return false, err
+		}
+		group.Go(func() error { return r.removeBatch(ctx, candidates) })
+		return ctx.Err() == nil, context.Cause(ctx)
+	}
+	for {
+		more, err := start()
+		if more {
+			continue
+		}
+		if laneErr := group.Wait(); laneErr != nil {
+			return laneErr
+		}
+		return err
+	}
+}
+
+func (r *Removal) removeBatch(ctx context.Context, candidates []candidate) error {
+	if r.fast != nil {
+		r.paths.RLock()
+		done, err := r.transact(ctx, candidates, (*batch).removeFast)
+		if r.paths.RUnlock(); done || err != nil {
 			return err
 		}
-		return r.removeBatch(ctx, handles[half:])
 	}
-	return nil
+	r.paths.Lock()
+	defer r.paths.Unlock()
+	return r.removeHalves(ctx, candidates)
+}
+
+// removeHalves halves a batch that gives up, down to the row at fault, which stays: too many rows
+// would leave with it, it waits for a lock, or a trigger refuses it.
+func (r *Removal) removeHalves(ctx context.Context, candidates []candidate) error {
+	done, err := r.transact(ctx, candidates, (*batch).removeCarefully)
+	if done || err != nil || len(candidates) == 1 {
+		return err
+	}
+	if err := r.removeHalves(ctx, candidates[:len(candidates)/2]); err != nil {
+		return err
+	}
+	return r.removeHalves(ctx, candidates[len(candidates)/2:])
 }
 
 func (r *Removal) count(change func(*Outcome)) {
@@ -162,22 +238,11 @@ func (r *Removal) count(change func(*Outcome)) {
 	change(&r.outcome)
 }
 
-// Remaining counts the rows that are due and still on the source.
-func (r *Removal) Remaining(ctx context.Context) (rows int64, err error) {
-	err = r.Source.Pool.QueryRow(ctx, "SELECT count(*) FROM "+r.Family.Root().From()+" WHERE "+r.Cutoff.Due(r.Family)).Scan(&rows)
-	return rows, err
-}
-
-// Estimate is the planner's guess at the number of due rows.
-func (r *Removal) Estimate(ctx context.Context) (int64, error) {
-	var plans []struct {
-		Plan struct {
-			Rows float64 `json:"Plan Rows"`
+func (r *Removal) note(format string, args ...any) {
+	text := fmt.Sprintf(format, args...)
+	r.count(func(o *Outcome) {
+		if !slices.Contains(o.Notes, text) {
+			o.Notes = append(o.Notes, text)
 		}
-	}
-	err := r.Source.Pool.QueryRow(ctx, "EXPLAIN (FORMAT json) SELECT FROM "+r.Family.Root().From()+" WHERE "+r.Cutoff.Due(r.Family)).Scan(&plans)
-	if err != nil {
-		return 0, err
-	}
-	return int64(plans[0].Plan.Rows), nil
+	})
 }

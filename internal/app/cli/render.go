@@ -103,6 +103,17 @@ func remarks(e model.Execution) (notes []string) {
 			notes = append(notes, fmt.Sprintf("with %s rows of %s", humanize.Comma(e.Children[child]), child))
 		}
 	}
+	for _, name := range slices.Sorted(maps.Keys(e.Overrides)) {
+		notes = append(notes, fmt.Sprintf("%s rows under the override %s", humanize.Comma(e.Overrides[name]), name))
+	}
+	for _, key := range slices.Sorted(maps.Keys(e.Unlinked)) {
+		if e.Family == nil {
+			notes = append(notes, fmt.Sprintf("changed %s pointers in %s", humanize.Comma(e.Unlinked[key]), key))
+		}
+	}
+	if e.LimitedBy != "" {
+		notes = append(notes, "slowed most by "+e.LimitedBy)
+	}
 	return append(notes, e.Notes...)
 }
 
@@ -113,6 +124,8 @@ func family(w io.Writer, node *model.FamilyNode, lead, indent string) {
 		return
 	case node.Outside:
 		line(w, "%s%s (%s): not among the children; holds back %s rows", lead, node.Table, node.Via, humanize.Comma(node.Blocks))
+	case node.Unlinked:
+		line(w, "%s%s (%s): %s rows stay, unlinked", lead, node.Table, node.Via, humanize.Comma(node.Rows))
 	case node.Via != "":
 		line(w, "%s%s (%s): %s rows", lead, node.Table, node.Via, humanize.Comma(node.Rows))
 	default:

@@ -63,8 +63,18 @@ func Prune(ctx context.Context, db pg.Querier, source string) error {
 
 // Latest reads the newest execution of each of some tables that has one.
 func Latest(ctx context.Context, db pg.Querier, source string, tables []string) ([]model.Execution, error) {
+	return latest(ctx, db, source, tables, "true")
+}
+
+// LatestRemovals is Latest among the removals that have run.
+func LatestRemovals(ctx context.Context, db pg.Querier, source string, tables []string) ([]model.Execution, error) {
+	return latest(ctx, db, source, tables, "kind = 'archive' AND cutoff IS NOT NULL AND request -> 'dry_run' IS NULL")
+}
+
+func latest(ctx context.Context, db pg.Querier, source string, tables []string, among string) ([]model.Execution, error) {
 	rows, _ := db.Query(ctx, `
 		SELECT e.* FROM unnest($2::text[]) AS t (name),
-		LATERAL (SELECT `+Columns+` FROM pgstow.executions WHERE source = $1 AND table_name = t.name ORDER BY id DESC LIMIT 1) AS e`, source, tables)
+		LATERAL (SELECT `+Columns+` FROM pgstow.executions WHERE source = $1 AND table_name = t.name AND `+among+` ORDER BY id DESC LIMIT 1) AS e`,
+		source, tables)
 	return pgx.CollectRows(rows, Scan)
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/engine/mirror"
+	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/retention"
 )
 
@@ -38,7 +39,7 @@ func Teardown(ctx context.Context, spec model.Spec) error {
 			return err
 		}
 	}
-	return s.source.Drop(ctx)
+	return errors.Join(s.source.Drop(ctx), pg.DropOrigins(ctx, s.source.Pool, s.source.Name))
 }
 
 // finishMirror applies all that the slot has, and records that no slot continues from the checkpoint.

@@ -72,10 +72,11 @@ func (v *view) previewPurge(ctx context.Context, policy model.Policy, t archive.
 // removal plans a family's removal as far as that can be done without a mirror.
 func (v *view) removal(ctx context.Context, f *catalog.Family) (*retention.Removal, error) {
 	r := &retention.Removal{Plan: retention.Unmirrored(v.source, f, v.tables), Log: slog.New(slog.DiscardHandler)}
-	at, err := retention.Ago(ctx, v.source.Pool, f.Policy.ArchiveAfter)
-	if err == nil {
-		r.Cutoff, err = retention.NewCutoff(ctx, v.source.Pool, f.Policy, r.Root().Shape, v.zone, at)
+	now, err := retention.Ago(ctx, v.source.Pool, "")
+	if err != nil {
+		return nil, err
 	}
+	r.Cutoff, err = r.CutoffAt(ctx, v.zone, now)
 	return r, err
 }
 
@@ -87,31 +88,46 @@ func (v *view) previewRemoval(ctx context.Context, policy model.Policy, e *model
 	f := survey.Families[0]
 	if problem := f.Unfit(); problem != nil {
 		return problem
-	} else if policy.ArchiveAfter == "" {
+	} else if !policy.Removes() {
 		return nil
-	} else if problem := f.RemovalProblem(); problem != nil {
-		return problem
 	}
 	r, err := v.removal(ctx, f)
 	if err != nil {
 		return err
 	}
-	var kept func(uint32, []rowset.ID) (map[rowset.ID]bool, error)
-	for _, t := range r.Tables {
-		if t.ID == 0 {
-			continue
-		} else if has, err := archive.HasKept(ctx, v.pool, t); err != nil {
-			return err
-		} else if has {
-			kept = func(oid uint32, ids []rowset.ID) (map[rowset.ID]bool, error) {
-				return archive.Kept(ctx, v.pool, r.Tables[oid], ids)
-			}
-		}
+	if problems, err := r.Refusals(ctx); err != nil {
+		return err
+	} else if len(problems) > 0 {
+		return problems[0]
+	}
+	kept, err := v.keptRows(ctx, r)
+	if err != nil {
+		return err
 	}
 	p, err := r.Preview(ctx, kept)
-	e.Rows, e.Blocked, e.Cutoff, e.Children, e.Family = p.Rows, p.Blocked, &r.Cutoff.Time, p.Children, p.Family
+	e.Rows, e.Blocked, e.Cutoff = p.Rows, p.Blocked, &r.Cutoff.Time
+	e.Children, e.Overrides, e.Unlinked, e.Family, e.Notes = p.Children, p.Overrides, p.Unlinked, p.Family, p.Notes
 	if p.Partial {
 		e.Notes = append(e.Notes, fmt.Sprintf("children and blocked rows are counted for the first %d due rows", retention.PassRows))
 	}
 	return err
+}
+
+// keptRows tells a preview which rows a restore protects. It is nil if there are none.
+func (v *view) keptRows(ctx context.Context, r *retention.Removal) (func(uint32, []rowset.ID) (map[rowset.ID]bool, error), error) {
+	for _, t := range r.Tables {
+		if t.ID == 0 {
+			continue
+		}
+		has, err := archive.HasKept(ctx, v.pool, t)
+		if err != nil {
+			return nil, fmt.Errorf("look for restored rows of %s: %w", t.Name, err)
+		}
+		if has {
+			return func(oid uint32, ids []rowset.ID) (map[rowset.ID]bool, error) {
+				return archive.Kept(ctx, v.pool, r.Tables[oid], ids)
+			}, nil
+		}
+	}
+	return nil, nil
 }

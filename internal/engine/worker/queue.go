@@ -3,6 +3,7 @@ package worker
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"time"
 
@@ -16,44 +17,84 @@ import (
 
 const queueInterval = 250 * time.Millisecond
 
-// serveQueue runs queued executions in two lanes: one removal at a time, which bounds the load on the
-// source, and one of any other kind, so that purges, tiering and restores never cross.
+// serveQueue runs queued executions. Removals run side by side and take turns on the source. All other kinds
+// run one at a time, so that purges, tiering and restores never cross.
 func (s *session) serveQueue(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return s.keepHouse(ctx) })
-	group.Go(func() error { return s.serveLane(ctx, true) })
-	group.Go(func() error { return s.serveLane(ctx, false) })
-	group.Go(func() error {
-		for {
-			select {
-			case e := <-s.scheduled:
-				if err := executions.EnqueueOnce(ctx, s.pool, e); err != nil {
-					return err
-				}
-			case <-ctx.Done():
-				return context.Cause(ctx)
-			}
-		}
-	})
+	group.Go(func() error { return s.serveRemovals(ctx, group) })
+	group.Go(func() error { return s.serveOthers(ctx) })
 	return group.Wait()
 }
 
-func (s *session) serveLane(ctx context.Context, removals bool) error {
+// enqueueScheduled waits for a moment, and queues what the scheduler has sent. All that falls due at one time is queued
+// before any of it starts, so that it can be put in order.
+func (s *session) enqueueScheduled(ctx context.Context) error {
+	for wait := queueInterval; ; wait = queueInterval / 5 {
+		select {
+		case e := <-s.scheduled:
+			if err := executions.EnqueueOnce(ctx, s.pool, e); err != nil {
+				return err
+			}
+		case <-time.After(wait):
+			return nil
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}
+
+// serveRemovals starts each queued removal in the group.
+func (s *session) serveRemovals(ctx context.Context, group *errgroup.Group) error {
+	line, started := newRemovalLine(), map[int64]bool{}
+	for {
+		if err := s.enqueueScheduled(ctx); err != nil {
+			return err
+		}
+		queued, err := executions.Queued(ctx, s.pool, s.name())
+		if err != nil {
+			return err
+		}
+		maps.DeleteFunc(started, func(id int64, _ bool) bool {
+			return !slices.ContainsFunc(queued, func(e model.Execution) bool { return e.ID == id })
+		})
+		fresh := slices.DeleteFunc(queued, func(e model.Execution) bool {
+			return e.Kind != model.KindArchive || started[e.ID] || s.syncing(e.Table)
+		})
+		places, err := s.lineUp(ctx, line, fresh)
+		if err != nil {
+			return err
+		}
+		for i, e := range fresh {
+			started[e.ID] = true
+			group.Go(func() error { return places[i].run(ctx, func() error { return s.runQueued(ctx, e.ID) }) })
+		}
+	}
+}
+
+func (s *session) serveOthers(ctx context.Context) error {
 	for {
 		queued, err := executions.Queued(ctx, s.pool, s.name())
 		if err != nil {
 			return err
 		}
-		i := slices.IndexFunc(queued, func(e model.Execution) bool { return (e.Kind == model.KindArchive) == removals && !s.syncing(e.Table) })
-		if i < 0 {
+		if i := slices.IndexFunc(queued, func(e model.Execution) bool { return e.Kind != model.KindArchive && !s.syncing(e.Table) }); i >= 0 {
+			err = s.runQueued(ctx, queued[i].ID)
+		} else {
 			err = retry.Sleep(ctx, queueInterval)
-		} else if _, err = s.run(ctx, queued[i].ID); errors.Is(err, executions.ErrNotFound) {
-			err = nil
 		}
 		if err != nil {
 			return err
 		}
 	}
+}
+
+// runQueued runs an execution, unless it has been cancelled meanwhile.
+func (s *session) runQueued(ctx context.Context, id int64) error {
+	if _, err := s.run(ctx, id); !errors.Is(err, executions.ErrNotFound) {
+		return err
+	}
+	return nil
 }
 
 // syncing reports whether a table or one of its children is being copied or reconciled. Its executions

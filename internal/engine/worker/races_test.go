@@ -53,7 +53,7 @@ func (l *lab) remove(table, pattern string) {
 
 const twoDue = notes + `INSERT INTO notes VALUES (1, aged(99), 'a'), (2, aged(99), 'b');`
 
-func TestACascadingChildCommittedDuringRemovalSurvives(t *testing.T) {
+func TestACascadingChildCommittedDuringRemovalIsNotLost(t *testing.T) {
 	const replies = `CREATE TABLE replies (id int PRIMARY KEY, note int REFERENCES notes ON DELETE CASCADE);`
 	for name, c := range map[string]struct {
 		schema, meanwhile string
@@ -67,6 +67,11 @@ func TestACascadingChildCommittedDuringRemovalSurvives(t *testing.T) {
 			l := newLab(t, twoDue+c.schema)
 			l.policy("notes", func(p *model.Policy) { p.Children.All = c.family })
 			l.midBatch(func() { l.src.Exec(c.meanwhile) })
+			if c.family { // The batch is tried again, and the child leaves with its parent once it is verified.
+				l.remove("notes", "rows=2")
+				l.history("app.replies", "id", "1:archived")
+				return
+			}
 			l.remove("notes", "rows=1 blocked=1")
 			l.src.Expect(`SELECT count(*) FROM replies JOIN notes ON notes.id = note`, "1")
 		})

@@ -124,7 +124,7 @@ func (r *statusReport) readSource(ctx context.Context) error {
 		}
 		if problem := f.Unfit(); problem != nil && own.State != model.Dropped {
 			own.Reason = problem.Error()
-		} else if problem == nil && f.Policy.ArchiveAfter != "" {
+		} else if problem == nil && f.Policy.Removes() && f.Policy.HasAge() && f.Policy.KeepLast == nil {
 			own.OldestDue = r.oldestDue(ctx, f)
 		}
 	}
@@ -150,7 +150,7 @@ func recount(ctx context.Context, pool *pgxpool.Pool, rows *int64, from string) 
 
 func (r *statusReport) oldestDue(ctx context.Context, f *catalog.Family) (oldest *time.Time) {
 	if removal, err := r.removal(ctx, f); err == nil {
-		column := pg.Ident(removal.Cutoff.Column.Name)
+		column := removal.Cutoff.Age("")
 		glance(ctx, r.source.Pool, &oldest, fmt.Sprintf("SELECT greatest(%s, '0001-01-02') FROM %s WHERE %s ORDER BY %s LIMIT 1",
 			removal.Cutoff.Moment(column, f.Policy.AgeUnit), f.Root().From(), removal.Cutoff.Due(f), column))
 	}
@@ -192,6 +192,14 @@ func (r *statusReport) readArchive(ctx context.Context) (err error) {
 	latest, err := executions.Latest(ctx, r.pool, r.Source, names)
 	if err != nil {
 		return err
+	}
+	removals, err := executions.LatestRemovals(ctx, r.pool, r.Source, names)
+	if err != nil {
+		return err
+	}
+	for _, e := range removals {
+		row := r.rows[slices.Index(names, e.Table)]
+		row.FallingBehind, row.LimitedBy = e.FallingBehind, e.LimitedBy
 	}
 	for _, e := range latest {
 		r.rows[slices.Index(names, e.Table)].LastExecution = &e

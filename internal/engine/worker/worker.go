@@ -11,7 +11,6 @@ import (
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/core/retry"
-	"github.com/pgstow/pgstow/internal/engine/mirror"
 )
 
 var (
@@ -56,6 +55,8 @@ type Worker struct {
 	spec      atomic.Pointer[model.Spec]
 	current   atomic.Pointer[session]
 	scheduled chan model.Execution
+	// removalTurns is made by the first removal.
+	removalTurns atomic.Pointer[turns]
 }
 
 // quiet stands in for absent hooks.
@@ -151,41 +152,4 @@ func (w *Worker) Run(ctx context.Context) error {
 		w.raise(model.AlertMirrorDown, model.Error, "", "the mirror stopped, and the source keeps WAL for it: "+err.Error())
 		_ = retry.Sleep(ctx, pause) // The next round sees a stop.
 	}
-}
-
-// Once mirrors, catches up, runs jobs in order, and stops. A job needs Table, Kind and Request.
-func (w *Worker) Once(ctx context.Context, jobs []model.Execution) (done []model.Execution, err error) {
-	for range 3 {
-		err = w.serve(ctx, func(ctx context.Context, s *session) error {
-			behind := s.mirror.CatchUp(ctx)
-			for _, job := range jobs[len(done):] {
-				if ctx.Err() != nil {
-					return context.Cause(ctx)
-				}
-				e, err := s.runNow(ctx, job)
-				if err != nil {
-					return err
-				}
-				done = append(done, e)
-			}
-			return behind
-		})
-		if !errors.Is(err, mirror.ErrStartOver) {
-			break
-		}
-	}
-	return done, err
-}
-
-// Jobs lists what `once` runs: removal for each policy, then purges, then tiering.
-func Jobs(spec model.Spec) []model.Execution {
-	var jobs []model.Execution
-	for _, kind := range []model.Kind{model.KindArchive, model.KindPurge, model.KindTier} {
-		for _, p := range spec.Policies {
-			if kind == model.KindArchive || kind == model.KindPurge && p.PurgeAfter != "" || kind == model.KindTier && p.TierAfter != "" {
-				jobs = append(jobs, model.Execution{Source: spec.Source.Name, Table: p.Name().String(), Kind: kind})
-			}
-		}
-	}
-	return jobs
 }

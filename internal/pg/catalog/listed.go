@@ -122,5 +122,13 @@ func (r Reference) unlinkProblem() *Problem {
 		return Refuse("unlink", "give "+r.ChildName.String()+" a primary key without those columns, or take the key out of unlink",
 			"%s is under unlink, but a restore could not find its rows again", r.KeyName())
 	}
+	if !slices.Contains(r.Declaring, r.Child) {
+		return Refuse("unlink", "declare the foreign key on "+r.ChildName.String()+" itself, or take it out of unlink",
+			"%s is under unlink, but only some partitions have that foreign key", r.KeyName())
+	}
+	if !r.Writable {
+		return Refuse("privileges", "GRANT UPDATE ON "+pg.Table(r.ChildName)+" TO <pgstow's role>;",
+			"%s is under unlink, and pgstow's role can neither lock its rows nor set their pointers again", r.KeyName())
+	}
 	return nil
 }

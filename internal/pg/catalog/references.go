@@ -22,8 +22,8 @@ type Reference struct {
 	// Target is the partition of Parent that the key names, or zero when it names the whole table.
 	Target uint32
 	// Indexed tells whether an index of the declaring table leads with one of ChildColumns.
-	Indexed               bool
-	Readable, RowSecurity bool
+	Indexed                         bool
+	Readable, Writable, RowSecurity bool
 	// Comparisons say how each pair of columns is compared.
 	Comparisons []Comparison
 	// OnDelete is pg_constraint.confdeltype. It is empty for a declared link.
@@ -67,6 +67,14 @@ func (r Reference) From() string {
 	return fmt.Sprintf("(SELECT tableoid, ctid, * FROM %s WHERE %s)", from, pg.Enclose(r.Where))
 }
 
+// AndWhere ends a condition on the child table, which must have no alias, with a declared link's own.
+func (r Reference) AndWhere() string {
+	if r.Where == "" {
+		return ""
+	}
+	return " AND " + pg.Enclose(r.Where)
+}
+
 // On is the join condition between a parent and a child alias, each given with its dot.
 func (r Reference) On(parent, child string) string {
 	var terms []string
@@ -95,8 +103,8 @@ const listReferences = `
 	SELECT k.conname, child.oid, coalesce(pg_partition_root(k.confrelid)::oid, k.confrelid), n.nspname, child.relname, child.relkind = 'p',
 	       CASE WHEN pg_partition_root(k.confrelid) <> k.confrelid THEN k.confrelid ELSE 0 END,
 	       EXISTS (SELECT FROM pg_index WHERE indrelid = k.conrelid AND indisvalid AND indkey[0] = ANY(k.conkey)),
-	       has_any_column_privilege(child.oid, 'SELECT') AND has_schema_privilege(n.oid, 'USAGE'), row_security_active(child.oid),
-	       k.confdeltype::text, ARRAY[k.conrelid], pairs.*
+	       has_any_column_privilege(child.oid, 'SELECT') AND has_schema_privilege(n.oid, 'USAGE'),
+	       has_any_column_privilege(child.oid, 'UPDATE'), row_security_active(child.oid), k.confdeltype::text, ARRAY[k.conrelid], pairs.*
 	FROM pg_constraint k
 	JOIN pg_class child ON child.oid = coalesce(pg_partition_root(k.conrelid)::oid, k.conrelid)
 	JOIN pg_namespace n ON n.oid = child.relnamespace,
@@ -130,7 +138,7 @@ func references(ctx context.Context, db pg.Querier, parents []uint32) ([]Referen
 	rows, _ := db.Query(ctx, listReferences, parents)
 	all, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (r Reference, err error) {
 		err = row.Scan(&r.Name, &r.Child, &r.Parent, &r.ChildName.Schema, &r.ChildName.Name, &r.ChildPartitioned, &r.Target, &r.Indexed,
-			&r.Readable, &r.RowSecurity, &r.OnDelete, &r.Declaring, &r.ChildColumns, &r.ParentColumns, &r.Comparisons, &r.Cleared, &r.ClearedTo)
+			&r.Readable, &r.Writable, &r.RowSecurity, &r.OnDelete, &r.Declaring, &r.ChildColumns, &r.ParentColumns, &r.Comparisons, &r.Cleared, &r.ClearedTo)
 		return r, err
 	})
 	if err != nil {

@@ -13,22 +13,25 @@ import (
 	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
-// removeFamilies is the general path. It reads the rows and their families, proves them against the
-// archive, and only then locks them, reads them again and deletes those that are still as proved.
-func (b *batch) removeFamilies(ctx context.Context, handles []rowset.ID) error {
-	g, err := b.walk(ctx, handles, false)
-	if err == nil {
-		err = b.prove(ctx, g)
-	}
+// removeCarefully is the general path, which sorts the rows that can leave from those that cannot. It reads the rows and
+// their families and verifies them against the archive. Then it locks them, reads them again and deletes those that are unchanged.
+func (b *batch) removeCarefully(ctx context.Context) error {
+	g, err := b.walk(ctx, handlesIn(b.candidates), false)
 	if err != nil {
 		return err
 	}
+	if err := b.verify(ctx, g); err != nil {
+		return err
+	}
 	leaving := g.leaving()
-	if len(leaving) == 0 {
+	if b.waits = g.waitingRows(); len(leaving) == 0 {
 		return nil
 	}
-	proved := rowsOf(leaving)
-	if err := b.open(ctx, proved, "400ms"); err != nil {
+	verified := rowsOf(leaving)
+	if err := b.record(ctx, verified, g.pointersTo(leaving)); err != nil {
+		return err
+	}
+	if err := b.takeTurn(ctx, "400ms"); err != nil {
 		return err
 	}
 	// A wait for a table ends the pass, since no smaller batch would get past it.
@@ -39,20 +42,37 @@ func (b *batch) removeFamilies(ctx context.Context, handles []rowset.ID) error {
 	if g, err = b.walk(ctx, handlesOf(roots)[b.Family.Root().OID], true); err != nil {
 		return err
 	}
+	if err := b.keepChanged(ctx, g, verified); err != nil {
+		return err
+	}
+	for done := false; !done; {
+		leaving = g.leaving()
+		if done, err = b.deleteAll(ctx, leaving); err != nil {
+			return b.giveUpOnRow(err)
+		}
+	}
+	b.deleted, b.gone, b.cleared = rowsOf(leaving), handlesOf(leaving)[b.Family.Root().OID], g.clearedBy(leaving)
+	return b.confirm(ctx)
+}
+
+// keepChanged marks as staying the locked rows that are no longer as they were verified and recorded.
+func (b *batch) keepChanged(ctx context.Context, g *graph, verified map[uint32][]rowset.Row) error {
 	proofs := map[uint32]rowset.Bag{}
-	for oid, rows := range proved {
+	for oid, rows := range verified {
 		proofs[oid] = rowset.NewBag(rows)
 	}
 	for _, n := range g.leaving() {
 		n.stays = !proofs[n.table.OID].Take(n.row)
 	}
-	for done := false; !done && err == nil; {
-		done, err = b.deleteAll(ctx, g.leaving())
+	g.keepUnrecorded(b.recorded)
+	if b.Cutoff.keepLast == nil {
+		return nil
 	}
-	if err != nil {
-		return giveUpOnLock(err)
+	surplus, err := b.surplus(ctx)
+	for _, n := range g.nodes {
+		n.stays = n.stays || n.root && !surplus[n.handle]
 	}
-	return b.unchanged(ctx)
+	return err
 }
 
 func rowsOf(nodes []*node) map[uint32][]rowset.Row {
@@ -63,8 +83,8 @@ func rowsOf(nodes []*node) map[uint32][]rowset.Row {
 	return rows
 }
 
-// prove marks as staying the rows kept after a restore, and those that the archive does not hold identically.
-func (b *batch) prove(ctx context.Context, g *graph) error {
+// verify marks as staying the rows kept after a restore, and those that the archive does not hold identically.
+func (b *batch) verify(ctx context.Context, g *graph) error {
 	err := b.spare(g, func(oid uint32, ids []rowset.ID) (map[rowset.ID]bool, error) { return b.kept(ctx, oid, ids) })
 	if err != nil {
 		return err
@@ -93,7 +113,7 @@ func (b *batch) spare(g *graph, kept func(oid uint32, ids []rowset.ID) (map[rows
 	}
 	restored := slices.DeleteFunc(leaving, func(n *node) bool { return !protected[n.table.OID][n.row.ID] })
 	for _, n := range reach(restored, func(n *node) []*node { return n.parents }) {
-		if n.stays = true; n.root {
+		if n.stays, n.spared = true, true; n.root {
 			b.found.Kept++
 		}
 	}
@@ -129,11 +149,15 @@ func (b *batch) deleteAll(ctx context.Context, nodes []*node) (done bool, err er
 		}
 	}
 	if !done {
-		return false, b.conn.Exec(ctx, "ROLLBACK TO deleting").Close()
-	} else if count != len(nodes) {
+		if err := b.conn.Exec(ctx, "ROLLBACK TO deleting").Close(); err != nil {
+			return false, err
+		}
+		b.backstop, err = readCounters(ctx, b.conn) // The counters keep what was undone.
+		return false, err
+	}
+	if count != len(nodes) {
 		return false, fmt.Errorf("deleting %d verified rows of %s would have taken %d", len(nodes), b.Family.Root().Name, count)
 	}
-	b.deleted = rowsOf(nodes)
 	return true, nil
 }
 
@@ -146,7 +170,7 @@ func (b *batch) deleteSQL(handles map[uint32][]rowset.ID) (sql string, params []
 			match := rowset.Source.MatchFrom("t.", handle(t), len(params)+1)
 			params = append(params, rowset.Arrays(ids, len(handle(t)))...)
 			deletes = append(deletes, fmt.Sprintf("DELETE FROM %s AS t WHERE %s RETURNING %d::oid, %s",
-				t.From(), match, t.OID, rowset.Source.Digest("t.", b.Tables[t.OID].Shape.Active())))
+				t.From(), match, t.OID, b.digest(t, "t.")))
 			names = append(names, fmt.Sprintf("_stow_%d", t.OID))
 		}
 	}
