@@ -32,11 +32,18 @@ type Side struct {
 
 	times     int
 	roundTrip time.Duration
+	baseline  bool
 }
 
 // Times is the side with n times the rows.
 func (s Side) Times(n int) Side {
 	s.Name, s.times = fmt.Sprintf("%s, %dx the rows", s.Name, n), n
+	return s
+}
+
+// Baseline is the side with the binary that -baseline names.
+func (s Side) Baseline() Side {
+	s.Name, s.baseline = s.Name+", by the baseline", true
 	return s
 }
 

@@ -126,7 +126,7 @@ var lookups = Side{Name: "lookups", Run: func(t *Trial) {
 		first = append(first, ask{order, 100, 1})
 		deep = append(deep, t.pageAfter(daemon, order, min(9999*100, rows-100)))
 	}
-	t.Settle()
+	t.Checkpoint()
 	for measure, asks := range map[Measure][]ask{byKey: randomKeys(rows, 100_000), byAge: ranges, firstPage: first, deepPage: deep} {
 		t.Sample[measure] = t.p99(daemon, 16, asks)
 	}

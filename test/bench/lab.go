@@ -68,6 +68,8 @@ func (l *lab) runnable(lines []Line) (sides []Side) {
 			missing := slices.IndexFunc(side.Needs, func(name string) bool { return l.program(name) == "" })
 			switch {
 			case seen[side.Name]:
+			case side.baseline && l.baseline == "":
+				log.Printf("%s is left out: -baseline names no binary", side.Name)
 			case missing >= 0:
 				log.Printf("%s is left out: %s is not installed", side.Name, side.Needs[missing])
 			default:

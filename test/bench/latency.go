@@ -16,48 +16,95 @@ import (
 
 func init() {
 	register(Case{Name: "gentle", Lines: []Line{
-		{Work: "pgbench's p99 at 200 transactions/s, during removal", Measure: Latency, Of: whileRemoving, Beside: []Side{whileMirroring}, Target: AtMost(1.5)},
+		{Work: "pgbench's p99 at 200 transactions/s, while 20,000 rows a second leave", Measure: Latency, Of: whileRemovingSteadily, Beside: []Side{whileTheScriptRuns}, Target: AtMost(1)},
+		{Work: "The same during removal with `pace: gentle`", Measure: Latency, Of: whileRemovingGently, Beside: []Side{whileMirroring}, Target: AtMost(1.5)},
+		{Work: "The rate of that removal", Measure: Rate, Of: whileRemovingGently},
 	}})
 	register(Case{Name: "fresh", Lines: []Line{
 		{Work: "Commit to visible in the archive, p99 at 1,000 changes/s", Measure: Latency, Of: freshness, Target: AtMost(250)},
 	}})
 }
 
+// steadyRate is the rate at which pgstow and the script are compared, in rows a second.
+const steadyRate = 20_000
+
 var (
-	whileRemoving  = Side{Name: "pgbench during removal", Needs: []string{"pgbench"}, Run: func(t *Trial) { applicationLatency(t, true) }}
-	whileMirroring = Side{Name: "only mirroring", Needs: []string{"pgbench"}, Run: func(t *Trial) { applicationLatency(t, false) }}
+	needsPgbench        = []string{"pgbench"}
+	whileMirroring      = Side{Name: "only mirroring", Needs: needsPgbench, Run: func(t *Trial) { besideTheDaemon(t, nil) }}
+	whileRemovingGently = Side{Name: "pgbench during gentle removal", Needs: needsPgbench, Run: func(t *Trial) {
+		besideTheDaemon(t, func(p *model.Policy) { p.Pace = model.PaceGentle })
+	}}
+	whileRemovingSteadily = Side{Name: "pgbench during steady removal", Needs: needsPgbench, Run: func(t *Trial) {
+		besideTheDaemon(t, func(p *model.Policy) { p.MaxRowsPerSecond = steadyRate })
+	}}
+	whileTheScriptRuns = Side{Name: "the postgres_fdw script at that rate", Needs: needsPgbench, Run: func(t *Trial) {
+		rows := loadBoth(t)
+		integerKey.linkArchive(t)
+		check := t.checkRemoval("activity_events")
+		applicationLatency(t, func() {
+			start := time.Now()
+			for moved := 0; moved < rows; moved += scriptBatch {
+				time.Sleep(time.Until(start.Add(time.Duration(moved) * time.Second / steadyRate)))
+				t.Source.Exec(integerKey.moveSQL())
+			}
+		})
+		check()
+	}}
 )
 
-// applicationLatency runs pgbench beside the daemon. With remove, only the transactions that overlap the removal count.
-func applicationLatency(t *Trial, remove bool) {
-	rows := t.Rows(1_000_000)
+// latencySeconds is long enough for 4,000 transactions, so that 40 of them lie above the p99.
+const latencySeconds = 20
+
+func loadBoth(t *Trial) (rows int) {
+	rows = t.Rows(latencySeconds * steadyRate)
 	t.Load(fmt.Sprintf("both_%d", rows), func(db *DB) {
 		initPgbench(db)
 		db.Exec(eventsSQL)
 		addEvents(db, rows)
 	})
-	t.mirrorFirst(append(mirrorPgbench(), removeEvents)...)
-	t.Configure(nil, append(mirrorPgbench(), removeEvents)...)
+	return rows
+}
+
+// besideTheDaemon measures pgbench while the daemon removes events under an edited policy, or only mirrors them if edit is nil.
+func besideTheDaemon(t *Trial, edit func(*model.Policy)) {
+	rows, policy := loadBoth(t), removeEvents
+	if edit != nil {
+		edit(&policy)
+	}
+	t.mirrorFirst(policy)
+	t.Configure(nil, policy)
 	check := t.checkRemoval(archivedEvents)
 	daemon := t.Daemon()
-	t.Settle()
-	logs := filepath.Join(t.Dir, "latency")
-	_, wait := t.Background("pgbench", "--no-vacuum", "--protocol=prepared", "--client=4", "--rate=200",
-		"--time="+strconv.Itoa(t.Seconds(12)), "--log", "--log-prefix="+logs, t.Source.URL)
-	time.Sleep(time.Second) // Its first transactions warm its connections, and are left out.
-	from, until := time.Now(), time.Now().Add(trialTimeout)
-	if remove {
+	if edit == nil {
+		applicationLatency(t, nil)
+		return
+	}
+	from, until := applicationLatency(t, func() {
 		_, err := daemon.Execute(t.Ctx, "activity_events", model.KindArchive)
 		t.Check(err)
-		until = time.Now()
+	})
+	check()
+	left := t.Archive.Number(fmt.Sprintf("SELECT count(*) FROM %s AND _stow_archived_at < to_timestamp(%d / 1e3)", archivedEvents, until.UnixMilli()))
+	t.Sample[Rate] = min(left, float64(rows)) / 1000 / until.Sub(from).Seconds()
+}
+
+// applicationLatency runs pgbench beside some work, which may be nil. Only the transactions that overlap the work count.
+func applicationLatency(t *Trial, work func()) (from, until time.Time) {
+	t.Checkpoint()
+	logs, length := filepath.Join(t.Dir, "latency"), t.Seconds(latencySeconds)+1
+	until = time.Now().Add(time.Duration(length) * time.Second)
+	_, wait := t.Background("pgbench", "--no-vacuum", "--protocol=prepared", "--client=4", "--rate=200",
+		"--time="+strconv.Itoa(length), "--log", "--log-prefix="+logs, t.Source.URL)
+	time.Sleep(time.Second) // Its first transactions warm its connections, and are left out.
+	from = time.Now()
+	if work != nil {
+		if work(); time.Now().Before(until) {
+			until = time.Now()
+		}
 	}
 	wait()
 	t.Sample[Latency] = quantile(loggedLatencies(t, logs, from, until), 0.99)
-	t.Check(daemon.Stop())
-	if remove {
-		t.Once() // The stream delivers the last batch.
-		check()
-	}
+	return from, until
 }
 
 // loggedLatencies reads pgbench's log, in ms. Under --rate, each includes the wait behind earlier transactions.

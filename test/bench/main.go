@@ -16,17 +16,19 @@ import (
 )
 
 type options struct {
-	pgstow  string
-	cases   string
-	rounds  int
-	scale   float64
-	version int
-	verbose bool
+	pgstow   string
+	baseline string
+	cases    string
+	rounds   int
+	scale    float64
+	version  int
+	verbose  bool
 }
 
 func main() {
 	var opts options
 	flag.StringVar(&opts.pgstow, "pgstow", "bin/pgstow", "the binary to measure")
+	flag.StringVar(&opts.baseline, "baseline", "", "an earlier binary to compare removal with")
 	flag.StringVar(&opts.cases, "cases", "usual", "usual, large, all, or some of: "+strings.Join(caseNames(), ","))
 	flag.IntVar(&opts.rounds, "rounds", 3, "how often each side runs")
 	flag.Float64Var(&opts.scale, "scale", 1, "multiplies every row count and duration")

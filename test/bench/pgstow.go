@@ -37,11 +37,18 @@ func (t *Trial) Configure(top daemonproc.Object, policies ...model.Policy) {
 	t.Check(os.WriteFile(t.config.path, text, 0o600))
 }
 
+func (t *Trial) binary() string {
+	if t.side.baseline {
+		return t.lab.baseline
+	}
+	return t.lab.pgstow
+}
+
 // Once runs `pgstow once`, and records its peak Memory. Timed, it pays for its start, preflight and exit.
 func (t *Trial) Once() { t.startOnce()() }
 
 func (t *Trial) startOnce() (finish func()) {
-	pid, wait := t.Background(t.lab.pgstow, "once", "--config", t.config.path)
+	pid, wait := t.Background(t.binary(), "once", "--config", t.config.path)
 	record := t.WatchMemory(pid)
 	return func() {
 		wait()
@@ -52,7 +59,7 @@ func (t *Trial) startOnce() (finish func()) {
 // Daemon starts `pgstow run` for the rest of the trial.
 func (t *Trial) Daemon() *daemonproc.Daemon {
 	out, sink := t.output()
-	daemon, err := daemonproc.Start(t.Ctx, daemonproc.Options{Binary: t.lab.pgstow, Config: t.config.path, Listen: t.config.listen, Log: sink})
+	daemon, err := daemonproc.Start(t.Ctx, daemonproc.Options{Binary: t.binary(), Config: t.config.path, Listen: t.config.listen, Log: sink})
 	if err != nil {
 		t.Check(fmt.Errorf("%w\n%s", err, out))
 	}

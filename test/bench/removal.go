@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/pgstow/pgstow/internal/core/model"
@@ -14,6 +15,9 @@ func init() {
 		{Work: "Removing 1M mirrored rows", Measure: Rate, Of: ourRemoval, Beside: []Side{fdwMove}, Target: AtLeast(2)},
 		{Work: "The same from nothing, first copy included", Measure: Rate, Of: removalFromNothing, Beside: []Side{fdwMove}, Target: AtLeast(1.25)},
 		{Work: "Peak memory, removal", Measure: Memory, Of: ourRemoval, Target: AtMost(150)},
+	}})
+	register(Case{Name: "baseline", Lines: []Line{
+		{Work: "Removing 1M mirrored rows, beside the binary in -baseline", Measure: Rate, Of: ourRemoval, Beside: []Side{ourRemoval.Baseline()}, Target: AtLeast(0.95)},
 	}})
 	register(Case{Name: "partitions", Lines: []Line{
 		{Work: "Removing 1M rows with drop_partitions", Measure: Rate, Of: partitionDrop, Beside: []Side{partitionRows}, Target: AtLeast(2)},
@@ -39,6 +43,7 @@ const archivedEvents = eventsView + " WHERE _stow_state = 'archived'"
 
 // mirrorFirst copies the source, and vacuums the copy as autovacuum would have long before rows fall due.
 func (t *Trial) mirrorFirst(policies ...model.Policy) {
+	policies = slices.Clone(policies)
 	for i := range policies {
 		policies[i].Paused = true
 	}
@@ -54,44 +59,15 @@ func timeRemoval(t *Trial, rows int, policy model.Policy) {
 	check()
 }
 
-var ourRemoval = Side{Name: "removal", Run: func(t *Trial) {
-	rows := t.Rows(1_000_000)
-	t.LoadEvents(rows)
-	t.mirrorFirst(removeEvents)
-	timeRemoval(t, rows, removeEvents)
-}}
+var (
+	ourRemoval = integerKey.removal(1_000_000)
+	fdwMove    = integerKey.script(1_000_000)
+)
 
 var removalFromNothing = Side{Name: "removal from nothing", Run: func(t *Trial) {
 	rows := t.Rows(1_000_000)
 	t.LoadEvents(rows)
 	timeRemoval(t, rows, removeEvents)
-}}
-
-// moveBatch is the script that pgstow replaces. Its target has the two indexes of pgstow's cold table.
-const moveBatch = `
-	WITH gone AS (
-		DELETE FROM activity_events
-		WHERE ctid = ANY (ARRAY(SELECT ctid FROM activity_events WHERE ` + due + ` ORDER BY created_at LIMIT 10000))
-		RETURNING *)
-	INSERT INTO remote.activity_events SELECT * FROM gone`
-
-var fdwMove = Side{Name: "an unverified move through postgres_fdw", Run: func(t *Trial) {
-	rows := t.Rows(1_000_000)
-	t.LoadEvents(rows)
-	t.Archive.Exec(plainEvents + "; CREATE INDEX ON activity_events (created_at)")
-	t.Source.Exec(fmt.Sprintf(`
-		CREATE EXTENSION postgres_fdw;
-		CREATE SERVER archive FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '127.0.0.1', port '%d', dbname '%s', batch_size '1000');
-		CREATE USER MAPPING FOR CURRENT_USER SERVER archive OPTIONS (user 'postgres');
-		CREATE SCHEMA remote;
-		IMPORT FOREIGN SCHEMA public FROM SERVER archive INTO remote`, t.lab.archive.Port, t.Archive.Name))
-	check := t.checkRemoval("activity_events")
-	t.Time(rows, func() {
-		for range (rows + 9999) / 10000 {
-			t.Source.Exec(moveBatch)
-		}
-	})
-	check()
 }}
 
 // partitionEvents remakes the empty table in partitions of 30 days, none of which straddles the cutoff with rows in it.

@@ -91,15 +91,15 @@ func (t *Trial) Rows(usual int) int {
 // Seconds scales the usual length of a steady load.
 func (t *Trial) Seconds(usual int) int { return max(2, int(float64(usual)*t.lab.scale)) }
 
-// Settle writes out what the set-up dirtied, so that the measured work does not pay for it.
-func (t *Trial) Settle() {
+// Checkpoint writes out what the set-up dirtied, so that the measured work does not pay for it.
+func (t *Trial) Checkpoint() {
 	t.Source.Exec("CHECKPOINT")
 	t.Archive.Exec("CHECKPOINT")
 }
 
 // Time records the Rate and the WAL of work on that many rows.
 func (t *Trial) Time(rows int, work func()) {
-	t.Settle()
+	t.Checkpoint()
 	from := t.Source.Value("SELECT pg_current_wal_insert_lsn()")
 	start := time.Now()
 	work()
