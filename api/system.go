@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"strings"
 
@@ -17,6 +18,8 @@ func (s *Server) systemRoutes() {
 	for suffix, root := range map[string]bool{"": true, ".v1": false} {
 		route(s, op{id: "health" + suffix, method: http.MethodGet, path: "/health", summary: "Whether the process is alive", need: public, root: root}, s.health)
 		route(s, op{id: "ready" + suffix, method: http.MethodGet, path: "/ready", summary: "Whether this node should get traffic", need: public, root: root}, s.ready)
+		route(s, op{id: "ready_for_reads" + suffix, method: http.MethodGet, path: "/ready/reads", need: public, root: root,
+			summary: "Whether this node can serve the archive, with or without a quorum"}, s.readyForReads)
 		route(s, op{id: "metrics" + suffix, method: http.MethodGet, path: "/metrics", summary: "Prometheus metrics", need: scraper, root: root}, s.metrics)
 	}
 	route(s, op{id: "system.cluster", method: http.MethodGet, path: "/system/cluster", summary: "The nodes, and the sources that each serves", need: admin},
@@ -46,6 +49,13 @@ func (s *Server) ready(context.Context, *call, *nothing) (*body[healthView], err
 		return nil, unavailable("this node is not ready: pgstow status and pgstow cluster status say why")
 	}
 	return &body[healthView]{healthView{"ready"}}, nil
+}
+
+func (s *Server) readyForReads(ctx context.Context, c *call, in *nothing) (*body[healthView], error) {
+	if errors.Is(s.options.Ready(), kv.ErrNoQuorum) {
+		return &body[healthView]{healthView{"reads_only"}}, nil
+	}
+	return s.ready(ctx, c, in)
 }
 
 func (s *Server) metrics(_ context.Context, c *call, _ *nothing) (*huma.StreamResponse, error) {

@@ -125,6 +125,11 @@ func TestANodeGrowsIntoAClusterThatHandsOverAndNeedsAQuorum(t *testing.T) {
 	first.archive.Await("SELECT _stow_state FROM app.t WHERE id = 5", "live")
 	first.archive.Await("SELECT count(*) > 0 FROM pgstow.executions WHERE status = 'held'", "t")
 	nodes[0].expect(1, "no leader", "cluster", "status")
+	nodes[0].await("/ready", http.StatusServiceUnavailable)
+	nodes[0].await("/ready/reads", http.StatusOK)
+	if status, _ := nodes[0].request(http.MethodGet, "/api/v1/archives/t", token, ""); status != http.StatusOK {
+		t.Errorf("a read without a quorum gets %d", status)
+	}
 	nodes[0].stop()
 	nodes[0].expect(0, "verify +succeeded", "verify")
 

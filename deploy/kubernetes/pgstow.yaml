@@ -83,7 +83,8 @@ spec:
             - secretRef: { name: pgstow }
           startupProbe: { httpGet: { path: /health, port: http }, periodSeconds: 2, failureThreshold: 150 }
           livenessProbe: { httpGet: { path: /health, port: http }, periodSeconds: 10, timeoutSeconds: 5 }
-          readinessProbe: { httpGet: { path: /ready, port: http }, periodSeconds: 5, timeoutSeconds: 5 }
+          # Not /ready, which fails on every node when the quorum is lost, although they can still serve the archive.
+          readinessProbe: { httpGet: { path: /ready/reads, port: http }, periodSeconds: 5, timeoutSeconds: 5 }
           resources:
             requests: { cpu: 250m, memory: 256Mi }
             limits: { memory: 1Gi }

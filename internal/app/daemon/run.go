@@ -87,10 +87,12 @@ func (n *node) listen(ctx context.Context) (*api.Server, net.Listener, error) {
 // ready keeps a cluster's node in service whatever its sources do, since it also serves the others'.
 func (n *node) ready() error {
 	switch {
-	case !n.store.Voting() || !n.store.Led():
-		return kv.ErrNoQuorum
+	case !n.store.Voting():
+		return errors.New("this node is not a voting member of its cluster")
 	case !n.supervisor.started.Load():
-		return errors.New("the configuration is still being checked")
+		return errors.New("the configuration is still being checked, or waits for a quorum")
+	case !n.store.Led():
+		return kv.ErrNoQuorum // It has had one, so it can serve reads.
 	case n.Config.Cluster == nil && !n.supervisor.mirroring():
 		return errors.New("no source is being mirrored: see `pgstow status`")
 	}
