@@ -46,10 +46,6 @@ var pinned = Settings{
 	"jit":                                 "off",
 }
 
-// ErrBadURL marks a connection string that cannot be read. The text of the string is never shown.
-var ErrBadURL = errors.New("the connection string cannot be read: write postgres://user:password@host:5432/database, " +
-	"with special characters in the password percent-encoded, or host=... dbname=... user=...; check too any certificate files that it names")
-
 // Querier is a connection, a pool or a transaction.
 type Querier interface {
 	Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error)
@@ -59,9 +55,9 @@ type Querier interface {
 
 // Plain parses a connection string and pins nothing. With several hosts it finds the primary.
 func Plain(url string) (*pgxpool.Config, error) {
-	config, err := pgxpool.ParseConfig(url)
+	config, _, err := parse(url)
 	if err != nil {
-		return nil, ErrBadURL // The parser's message may quote a password that it could not find.
+		return nil, err
 	}
 	conn := config.ConnConfig
 	if conn.ConnectTimeout == 0 {

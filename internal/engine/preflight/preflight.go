@@ -74,6 +74,8 @@ func (c *check) failed(database string, err error) bool {
 	case code == pg.TooManyConnections:
 		c.add(model.Error, model.CodeUnreachable, "raise the CONNECTION LIMIT of the role or the database, or max_connections",
 			"the %s's connection limit is reached: %v", database, err)
+	case pg.BadSetting(err):
+		c.add(model.Error, "url", "correct or remove that parameter in the "+database+"'s URL", "the %s refuses a parameter: %v", database, err)
 	case strings.HasPrefix(code, "28") || code == "3D000" || code == "42501":
 		c.add(model.Error, "connection", "check the user, password and database in the "+database+"'s URL, that role's grants, and pg_hba.conf",
 			"the %s refuses pgstow: %v", database, err)
@@ -110,6 +112,10 @@ func (c *check) open(ctx context.Context, database, url string) *pgxpool.Pool {
 		c.add(model.Error, "standby", "point the URL at the primary, or list every host in it", "the %s's URL leads to a standby", database)
 	default:
 		c.checkTLS(database, &config.ConnConfig.Config)
+		if ignored := pg.IgnoredParameters(url); len(ignored) > 0 {
+			c.add(model.Warning, "ignored_parameter", "remove what pgstow does not use from the "+database+"'s URL",
+				"these parameters of the %s's URL are ignored: %s", database, strings.Join(ignored, ", "))
+		}
 		return c.openPinned(ctx, database, url, pid != conn.PgConn().PID())
 	}
 	return nil
