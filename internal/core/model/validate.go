@@ -88,7 +88,7 @@ func checkZone(name string) error {
 
 func checkSchedule(text string) error {
 	_, err := parseSchedule(cmp.Or(text, DefaultSchedule))
-	return err
+	return cmp.Or(err, checkInterval(text))
 }
 
 func checkCount(n, most int) error {
