@@ -64,6 +64,9 @@ func openDisk(dir string) (*disk, error) {
 
 // openFolder waits a moment for the lock, which a command that only reads holds briefly.
 func openFolder(path string, readOnly bool) (*disk, error) {
+	if err := checkLogFile(path); err != nil {
+		return nil, err
+	}
 	logs, err := raftboltdb.New(raftboltdb.Options{
 		Path: filepath.Join(path, logFile), BoltOptions: &bbolt.Options{Timeout: time.Second, ReadOnly: readOnly},
 	})
@@ -73,13 +76,20 @@ func openFolder(path string, readOnly bool) (*disk, error) {
 		return nil, fmt.Errorf("open the store in %s: %w", path, err)
 	}
 	d := &disk{path: path, logs: logs}
-	if d.snapshots, err = raft.NewFileSnapshotStore(path, 2, io.Discard); err == nil {
-		err = d.loadIdentity()
-	}
-	if err != nil {
+	if err := d.load(); err != nil {
 		return nil, errors.Join(err, logs.Close())
 	}
 	return d, nil
+}
+
+func (d *disk) load() (err error) {
+	if d.snapshots, err = raft.NewFileSnapshotStore(d.path, 2, io.Discard); err != nil {
+		return fmt.Errorf("open the store's snapshots: %w", err)
+	}
+	if err := d.checkEntries(); err != nil {
+		return err
+	}
+	return d.loadIdentity()
 }
 
 func (d *disk) identity() identity { return *d.self.Load() }
@@ -90,7 +100,13 @@ func (d *disk) loadIdentity() error {
 	if last, _ := d.logs.LastIndex(); errors.Is(err, fs.ErrNotExist) && last == 0 {
 		return d.saveIdentity(identity{Format: kv.Format, Node: newID()})
 	}
-	if err = cmp.Or(err, json.Unmarshal(data, &self), kv.CheckFormat(self.Format)); err != nil {
+	if errors.Is(err, fs.ErrPermission) {
+		return err
+	}
+	if err = cmp.Or(err, json.Unmarshal(data, &self)); err != nil {
+		return damaged(filepath.Join(d.path, identityFile), err)
+	}
+	if err := kv.CheckFormat(self.Format); err != nil {
 		return fmt.Errorf("%s: %w", filepath.Join(d.path, identityFile), err)
 	}
 	if self.Cluster != "" {
@@ -143,20 +159,37 @@ func (d *disk) snapshotIndex() uint64 {
 // replay rebuilds the state from the latest snapshot and every entry after it.
 func (d *disk) replay() (*kv.State, error) {
 	machine := newFSM()
-	all, err := d.snapshots.List()
-	if err == nil && len(all) > 0 {
-		var source io.ReadCloser
-		if _, source, err = d.snapshots.Open(all[0].ID); err == nil {
-			err = errors.Join(machine.Restore(source), source.Close())
-		}
+	if err := d.restoreSnapshot(machine); err != nil {
+		return kv.Empty(), err
 	}
-	last, lastErr := d.logs.LastIndex()
-	for index := d.snapshotIndex() + 1; index <= last && err == nil; index++ {
+	last, err := d.logs.LastIndex()
+	if err != nil {
+		return kv.Empty(), err
+	}
+	for index := d.snapshotIndex() + 1; index <= last; index++ {
 		var entry raft.Log
-		if err = d.logs.GetLog(index, &entry); err == nil && entry.Type == raft.LogCommand {
+		if err := d.logs.GetLog(index, &entry); err != nil {
+			return kv.Empty(), err
+		}
+		if entry.Type == raft.LogCommand {
 			machine.Apply(&entry)
 		}
 	}
 	now := machine.view.Load()
-	return now.state.WithKey(d.identity().key), cmp.Or(err, lastErr, now.err)
+	return now.state.WithKey(d.identity().key), now.err
+}
+
+func (d *disk) restoreSnapshot(machine *fsm) error {
+	all, err := d.snapshots.List()
+	if err != nil || len(all) == 0 {
+		return err
+	}
+	_, source, err := d.snapshots.Open(all[0].ID)
+	if errors.Is(err, fs.ErrPermission) {
+		return err
+	}
+	if err != nil {
+		return damaged(filepath.Join(d.path, "snapshots", all[0].ID), err)
+	}
+	return errors.Join(machine.Restore(source), source.Close())
 }

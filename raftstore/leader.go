@@ -14,9 +14,9 @@ import (
 
 const (
 	tick = 250 * time.Millisecond
-	// pollTimeout is how long one poll waits; a node silent for deadAfter loses its sources.
-	pollTimeout = time.Second
-	deadAfter   = 2500 * time.Millisecond
+	// A node that is silent for deadAfter loses its sources. A poll waits that long, and at least shortestPoll.
+	deadAfter    = 1500 * time.Millisecond
+	shortestPoll = 400 * time.Millisecond
 	// closeEnough is how many entries a new node may lag and still be given its vote.
 	closeEnough = 16
 )
@@ -70,14 +70,20 @@ func (s *Store) noteLeader(before raft.ServerID) raft.ServerID {
 // A node that this leader has not heard from yet counts as up until deadAfter has passed.
 func (s *Store) lead(ctx context.Context, heard map[string]time.Time) error {
 	started, applied := time.Now(), s.raft.AppliedIndex()
-	pollCtx, cancel := context.WithTimeout(ctx, pollTimeout)
-	defer cancel()
-	roll := s.pollMembers(pollCtx, true)
+	roll := s.pollMembers(ctx, func(id string) time.Duration {
+		if last, known := heard[id]; known {
+			return max(deadAfter-time.Since(last), shortestPoll)
+		}
+		return deadAfter
+	})
 	var up []model.Node
 	var errs []error
 	for _, node := range roll {
-		if _, known := heard[node.ID]; !known || node.Reachable {
+		if _, known := heard[node.ID]; !known {
 			heard[node.ID] = started
+		}
+		if node.Reachable {
+			heard[node.ID] = time.Now() // Not started: the wait for a frozen node must not count against the others.
 		}
 		if node.said.Leaving {
 			heard[node.ID] = time.Time{}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/hashicorp/raft"
 
@@ -50,14 +51,20 @@ type polledNode struct {
 	said greeting
 }
 
-// pollMembers greets every member at once, and lists them by name.
-func (s *Store) pollMembers(ctx context.Context, asLeader bool) []polledNode {
+// pollMembers greets every member at once, and lists them by name. Only the leader's own poll gives a timeout for each.
+func (s *Store) pollMembers(ctx context.Context, timeout func(id string) time.Duration) []polledNode {
 	members := s.members()
 	roll := make([]polledNode, len(members))
 	var calls sync.WaitGroup
 	for i, node := range members {
 		calls.Go(func() {
-			said, err := s.greet(ctx, node, asLeader)
+			limit := callTimeout
+			if timeout != nil {
+				limit = timeout(node.ID)
+			}
+			ctx, cancel := context.WithTimeout(ctx, limit)
+			defer cancel()
+			said, err := s.greet(ctx, node, timeout != nil)
 			if node.Name, node.Reachable = said.Name, err == nil; err != nil {
 				stored, _ := names.Lookup(s.Local(), node.ID)
 				node.Name = cmp.Or(stored, node.ID)
@@ -73,7 +80,7 @@ func (s *Store) pollMembers(ctx context.Context, asLeader bool) []polledNode {
 // Status lists the members as this node sees them. It needs no quorum, and leaves Sources empty.
 func (s *Store) Status(ctx context.Context) model.Cluster {
 	cluster := model.Cluster{Nodes: []model.Node{}}
-	roll := s.pollMembers(ctx, false)
+	roll := s.pollMembers(ctx, nil)
 	_, leader := s.raft.LeaderWithID()
 	for _, node := range roll {
 		if node.ID == string(leader) {
@@ -102,7 +109,7 @@ func (s *Store) admit(ctx context.Context, a joinRequest) (struct{}, error) {
 	if _, known := s.member(a.Node.ID); !known && !a.Join {
 		return struct{}{}, refusal("this node was removed from the cluster: run `pgstow cluster join` to bring it back")
 	}
-	for _, old := range s.pollMembers(ctx, false) {
+	for _, old := range s.pollMembers(ctx, nil) {
 		if old.ID == a.Node.ID || old.Name != a.Node.Name && old.Address != a.Node.Address {
 			continue
 		}
@@ -124,7 +131,7 @@ func (s *Store) drop(id string) error {
 
 // Remove takes a node out of the cluster, by name. Its sources move to the others.
 func (s *Store) Remove(ctx context.Context, name string) error {
-	roll := s.pollMembers(ctx, false)
+	roll := s.pollMembers(ctx, nil)
 	at := slices.IndexFunc(roll, func(node polledNode) bool { return node.Name == name })
 	if at < 0 {
 		return fmt.Errorf("the cluster has no node named %q: see `pgstow cluster status`", name)
@@ -142,7 +149,7 @@ func (s *Store) remove(ctx context.Context, id string) (struct{}, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout/2) // The caller must not give up while a dead node is awaited.
 	defer cancel()
 	voters, up := 0, 0
-	for _, node := range s.pollMembers(ctx, false) {
+	for _, node := range s.pollMembers(ctx, nil) {
 		if node.Voter && node.ID != id {
 			if voters++; node.Reachable {
 				up++

@@ -41,7 +41,7 @@ type Options struct {
 }
 
 const (
-	heartbeat = time.Second
+	heartbeat = 600 * time.Millisecond
 	// patience outlasts an election; callTimeout bounds one call to a node that may be frozen.
 	patience    = 5 * time.Second
 	callTimeout = 1500 * time.Millisecond
@@ -58,9 +58,10 @@ type Store struct {
 	fsm     *fsm
 	raft    *raft.Raft
 
-	port   *wire.Port
-	server *http.Server
-	client *http.Client
+	port    *wire.Port
+	network *raft.NetworkTransport
+	server  *http.Server
+	client  *http.Client
 
 	address atomic.Pointer[string]
 	// readyTerm is the last term in which this node, as leader, applied all earlier entries.
@@ -113,12 +114,17 @@ func (s *Store) start() error {
 	config := raft.DefaultConfig()
 	config.LocalID = raft.ServerID(s.ID())
 	config.Logger = raftLogger(s.log)
-	config.HeartbeatTimeout, config.ElectionTimeout, config.LeaderLeaseTimeout = heartbeat, heartbeat, heartbeat*3/4
+	config.HeartbeatTimeout, config.ElectionTimeout, config.LeaderLeaseTimeout = heartbeat, heartbeat, heartbeat*5/6
 	config.CommitTimeout = 25 * time.Millisecond
 	config.SnapshotInterval, config.SnapshotThreshold, config.TrailingLogs = 30*time.Second, snapshotEvery, snapshotEvery
 	config.ShutdownOnRemove = false
-	if s.raft, err = raft.NewRaft(config, s.fsm, s.disk.logs, s.disk.logs, s.disk.snapshots, transport); err != nil {
-		return fmt.Errorf("open the store in %s: %w", s.options.Dir, cmp.Or(s.fsm.view.Load().err, err))
+	err = catchPanics(func() (err error) {
+		s.raft, err = raft.NewRaft(config, s.fsm, s.disk.logs, s.disk.logs, s.disk.snapshots, transport)
+		return err
+	})
+	if err != nil {
+		// Raft does not say which snapshot it could not read, or why.
+		return fmt.Errorf("open the store in %s: %w", s.options.Dir, cmp.Or(s.disk.restoreSnapshot(newFSM()), err))
 	}
 	switch members := len(s.members()); {
 	case s.port != nil:
@@ -141,7 +147,8 @@ func (s *Store) transport() (raft.Transport, error) {
 	if s.port, err = wire.Listen(s.options.Listen, s.options.Secret, s.ID(), s.ClusterID, s.log); err != nil {
 		return nil, err
 	}
-	return raft.NewNetworkTransportWithLogger(s.port.Raft, 2, 2*time.Second, raftLogger(s.log)), nil
+	s.network = raft.NewNetworkTransportWithLogger(s.port.Raft, 2, 2*time.Second, raftLogger(s.log))
+	return s.network, nil
 }
 
 // found makes this node a cluster of one, which others may then join.
@@ -218,7 +225,8 @@ func (s *Store) release() error {
 		errs = append(errs, s.raft.Shutdown().Error())
 	}
 	if s.port != nil {
-		errs = append(errs, s.port.Close())
+		errs = append(errs, s.network.Close(), s.port.Close())
+		s.network.CloseStreams() // Close leaves the pooled connections open.
 	}
 	return errors.Join(append(errs, s.disk.logs.Close())...)
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -80,10 +81,11 @@ func readBackup(path, keyPath, dataDir string) (*kv.State, error) {
 		return nil, err
 	}
 	defer file.Close()
-	text, _ := os.ReadFile(keyPath) // If no key fits, ReadBackup says so.
-	keys := []kv.Key{kv.Key(strings.TrimSpace(string(text)))}
-	if own, err := raftstore.Load(dataDir); err == nil {
-		keys = append(keys, own.State.Key())
+	// The node's own key is read as a file, since the store around it may be damaged.
+	var keys []kv.Key
+	for _, path := range []string{keyPath, filepath.Join(dataDir, "raft", "seal.key")} {
+		text, _ := os.ReadFile(path) // If no key fits, ReadBackup says so.
+		keys = append(keys, kv.Key(strings.TrimSpace(string(text))))
 	}
 	return raftstore.ReadBackup(file, keys...)
 }
