@@ -119,7 +119,7 @@ func (s *Server) deleteExecution(ctx context.Context, c *call, in *executionPath
 // row rules do not bind.
 func (c *call) viewExecution(e model.Execution) model.Execution {
 	if e.Restore != nil {
-		restore := model.Restore{Into: e.Restore.Into, Keep: e.Restore.Keep}
+		restore := model.Restore{Into: e.Restore.Into, Keep: e.Restore.Keep, WithParents: e.Restore.WithParents}
 		if c.Rights.Admin() {
 			restore.Where, restore.Args = e.Restore.Where, e.Restore.Args
 		}
@@ -137,7 +137,7 @@ func (c *call) viewExecution(e model.Execution) model.Execution {
 	e.Children = maps.Clone(e.Children)
 	maps.DeleteFunc(e.Children, func(table string, _ int64) bool { return !counted(table) })
 	e.Family = c.viewFamily(e.Source, e.Family)
-	return e
+	return c.viewErasure(e)
 }
 
 func (c *call) viewFamily(source string, node *model.FamilyNode) *model.FamilyNode {

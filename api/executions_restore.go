@@ -13,10 +13,11 @@ import (
 )
 
 type restoreRequest struct {
-	Filter string    `json:"filter,omitempty" maxLength:"16384" doc:"Column filters as for /archives, such as customer_id=eq.42&total=gt.10"`
-	Where  string    `json:"where,omitempty" maxLength:"16384" doc:"For an admin: a SQL condition, in place of filter"`
-	Into   string    `json:"into,omitempty" maxLength:"600" doc:"For an admin: a table on the source to fill instead"`
-	Keep   model.Age `json:"keep,omitempty" maxLength:"100" doc:"How long the policy leaves the rows alone. Default: 30d"`
+	Filter      string    `json:"filter,omitempty" maxLength:"16384" doc:"Column filters as for /archives, such as customer_id=eq.42&total=gt.10"`
+	Where       string    `json:"where,omitempty" maxLength:"16384" doc:"For an admin: a SQL condition, in place of filter"`
+	Into        string    `json:"into,omitempty" maxLength:"600" doc:"For an admin: a table on the source to fill instead"`
+	Keep        model.Age `json:"keep,omitempty" maxLength:"100" doc:"How long the policy leaves the rows alone. Default: 30d"`
+	WithParents bool      `json:"with_parents,omitempty" doc:"Also bring back the archived rows that these reference, from tables that one manages"`
 }
 
 func (r restoreRequest) check(c *call) error {
@@ -44,7 +45,7 @@ func (s *Server) restoreOf(ctx context.Context, c *call, table access.Table, in 
 		return nil, err
 	}
 	c.note("rows", in.Filter+in.Where)
-	restore := &model.Restore{Where: in.Where, Into: in.Into, Keep: in.Keep}
+	restore := &model.Restore{Where: in.Where, Into: in.Into, Keep: in.Keep, WithParents: in.WithParents}
 	rules := c.Rights.Rows(table)
 	read, err := s.query(ctx, table, rules, in.Filter)
 	if err != nil || strings.TrimSpace(in.Where) != "" {
@@ -71,7 +72,11 @@ func (s *Server) restoreOf(ctx context.Context, c *call, table access.Table, in 
 	// Every table of the source gets its limit, since the family may grow before the restore runs.
 	mirrors, err := archive.Tables(ctx, db.Write, table.Source)
 	restore.Limits = map[string]model.Condition{}
+	restore.ParentsOnlyFrom = []string{table.Name.String()}
 	for _, mirror := range mirrors {
+		if c.Rights.Can(access.Manage, access.Table{Source: table.Source, Name: mirror.Name}) {
+			restore.ParentsOnlyFrom = append(restore.ParentsOnlyFrom, mirror.Name.String())
+		}
 		rows := c.Rights.Rows(access.Table{Source: table.Source, Name: mirror.Name})
 		if c.rulesLeftBehind(mirror) {
 			rows = access.Rights{}.Rows(table)

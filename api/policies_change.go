@@ -105,6 +105,9 @@ func (s *Server) savePolicy(ctx context.Context, c *call, old registry.Policy, b
 		saved, err = registry.PutPolicy(tx, old.Source, next, c.User.Username)
 		return err
 	})
+	if spec, unknown := c.catalog.spec(old.Source); err == nil && unknown == nil && next.Hold && !old.Hold {
+		s.awaitPurges(ctx, spec)
+	}
 	text, _ := json.Marshal(next) // It was made from JSON.
 	c.note("policy", string(text))
 	c.note("version", strconv.Itoa(saved.Version))
@@ -130,6 +133,7 @@ func checkPolicy(ctx context.Context, c *call, old registry.Policy, next model.P
 	if err != nil {
 		return spec, nil, err
 	}
+	spec.Earlier = nil // A preview shows what the policy does once purge_delay has passed.
 	warnings, err := preflight(ctx, c, spec, next.Table)
 	return spec, warnings, err
 }

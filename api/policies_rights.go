@@ -36,7 +36,7 @@ func (c *call) maySave(ctx context.Context, old registry.Policy, next model.Poli
 		return nil
 	case old.Hold && !next.Hold:
 		return denied("hold: only an admin lifts a legal hold")
-	case old.Hold && !next.KeepsFamilyOf(old.Policy):
+	case (old.Hold || c.underRowHold(old)) && !next.KeepsFamilyOf(old.Policy):
 		return denied("children: the legal hold covers them too, so only an admin removes a child or a reference")
 	case !access.EndangersHistory(old.Policy, next):
 		return nil
@@ -52,6 +52,9 @@ func (c *call) maySave(ctx context.Context, old registry.Policy, next model.Poli
 func (c *call) mayDelete(ctx context.Context, old registry.Policy) error {
 	if c.Rights.Admin() {
 		return nil
+	}
+	if c.underRowHold(old) {
+		return denied("a legal hold is on rows of this table, and deleting its policy would end their mirror: ask an admin")
 	}
 	blank := model.Policy{Table: old.Table}
 	if key := access.ChangedSQL(old.Policy, blank); key != "" {

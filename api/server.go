@@ -119,6 +119,8 @@ func (s *Server) routes() {
 	s.remarkRoutes()
 	s.policyRoutes()
 	s.executionRoutes()
+	s.erasureRoutes()
+	s.holdRoutes()
 	s.schedulerRoutes()
 	s.statusRoutes()
 	s.eventRoutes()

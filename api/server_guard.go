@@ -78,7 +78,7 @@ func (s *Server) admit(o op, c *call) error {
 // must never go back in time. Reading the archive, and watching over it, go on without one.
 func (o op) needsQuorum() bool {
 	switch group, _, _ := strings.Cut(o.id, "."); group {
-	case "policy", "source", "service", "user", "role", "rule", "token", "device", "scheduler":
+	case "policy", "hold", "source", "service", "user", "role", "rule", "token", "device", "scheduler":
 		return true
 	}
 	return o.id == "me.policy" || o.method != http.MethodGet && o.id != "export.create" && o.id != "auth.verify"

@@ -121,6 +121,13 @@ var routeTable = []struct{ route, path, body, want string }{
 	{"GET /executions/{id}", "$execution", "", "401 404 404 404 200 200 404 200"},
 	{"PATCH /executions/{id}", "$execution", `{"status": "cancelled"}`, "401 404 404 404 409 409 404 409"},
 	{"DELETE /executions/{id}", "$execution", "", adminOnly + "204"},
+	{"GET /executions/{id}/certificate", "$execution", "", adminOnly + "404"},
+	{"GET /holds", "", "", anyUser},
+	{"POST /holds", "", `{"name": "$new", "table": "shop.items", "filter": "id=eq.1", "reason": "a dispute"}`, "401 403 403 403 201 201 403 201"},
+	{"POST /holds/preview", "", `{"table": "shop.orders", "filter": "region=eq.eu"}`, "401 403 403 403 200 200 403 200"},
+	{"GET /holds/{name}", "$hold", "", "401 404 404 404 200 200 404 200"},
+	{"GET /holds/{name}/rows", "$hold", "", "401 404 404 404 200 200 404 200"},
+	{"DELETE /holds/{name}", "$hold", "", adminOnly + "204"},
 	{"GET /status", "", "", anyUser},
 	{"GET /status/{table}/samples", "shop.orders", "", "401 403 403 200 200 200 403 200"},
 
@@ -204,6 +211,9 @@ func (w *world) fill(text string) string {
 		"$role":   func() string { return w.admin.post("/roles", `{"name": "`+name+`"}`).want(201).at("name") },
 		"$rule": func() string {
 			return w.admin.post("/rules", `{"name": "`+name+`", "field": "id", "op": "equals", "action": "block"}`).want(201).at("name")
+		},
+		"$hold": func() string {
+			return w.manager.post("/holds", `{"name": "`+name+`", "table": "shop.items", "filter": "id=eq.1", "reason": "a dispute"}`).want(201).at("name")
 		},
 		"$token": func() string { return w.manager.post("/tokens", `{"name": "ci"}`).want(201).at("id") },
 		"$spare": func() string { return w.manager.post("/exports", `{"table": "orders"}`).want(202).at("id") },

@@ -63,6 +63,7 @@ func (s *Server) viewStatus(ctx context.Context, c *call, source string) (model.
 		}
 	}
 	status.Tables = tables
+	status = c.viewGovernance(status)
 	if !c.maySeeErrors(access.Table{Source: source}) {
 		// These texts name hosts, and may name other tables or quote their rows.
 		status.Error = replaced(status.Error, "a database does not answer")

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -155,7 +156,7 @@ func (m *migration) addColumns(ctx context.Context) error {
 		return err
 	}
 	for i, c := range m.added {
-		m.added[i].AddedAfter = lastID
+		m.added[i].AddedAfter = cmp.Or(lastID, -1)
 		for _, table := range []string{m.t.Live(), m.t.Cold()} {
 			statements = append(statements, fmt.Sprintf("ALTER TABLE %s ADD %s", table, definition(c)))
 			if slices.Contains(m.copied, c.Replaces) {

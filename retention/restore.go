@@ -4,25 +4,44 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/crashpoint"
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/pg/lineage"
 	"github.com/pgstow/pgstow/replication"
 )
+
+// Tiers reaches the tiered rows for a restore. db is the one connection that has the restore's temporary tables.
+type Tiers interface {
+	Files(ctx context.Context, db *pgxpool.Pool, tables []archive.Table) (lineage.Files, error)
+	// Untier moves the rows that meet a condition back to the cold table.
+	Untier(ctx context.Context, db *pgxpool.Pool, t archive.Table, where string) error
+}
 
 // Restore copies archived rows back to the source, all or nothing. The cold rows stay; the stream
 // hides them when it delivers the restored ones.
 type Restore struct {
 	Source  *replication.Source
 	Archive *archive.Writer
+	// Family is the table to restore and its children. Run appends the tables that they reference, if it looked there.
 	Family  archive.Family
 	Request model.Restore
-	DryRun  bool
+	// DryRun does all the same on the source, and rolls it back.
+	DryRun bool
+	// Policies are the source's, for the references that they declare. Tiers is nil to leave tiered rows out.
+	Policies []model.Policy
+	Tiers    Tiers
+
+	// Notes are what Run has to say beside its counts.
+	Notes []string
 
 	tx      pgx.Tx
 	xid     uint64
@@ -31,110 +50,89 @@ type Restore struct {
 
 // Run restores, and counts the rows of each table in the family's order.
 func (r *Restore) Run(ctx context.Context) (rows []int64, err error) {
-	if r.tx, err = r.Source.Pool.Begin(ctx); err != nil {
-		return nil, err
+	err = r.prepare(ctx)
+	if r.tx != nil {
+		defer r.tx.Rollback(ctx)
 	}
-	defer r.tx.Rollback(ctx)
-	if err := r.tx.QueryRow(ctx, `SELECT pg_current_xact_id()::text::bigint`).Scan(&r.xid); err != nil {
-		return nil, err
-	}
-	if err := r.Archive.Do(ctx, func(tx *archive.Tx) error { return r.stage(ctx, tx) }); err != nil {
-		return nil, explain(err)
+	if err != nil {
+		return nil, r.explain(err)
 	}
 	crashpoint.Hit("restore.recorded")
 	if err := r.write(ctx); err != nil {
-		return nil, errors.Join(explain(err), r.abandon(ctx))
+		return nil, errors.Join(r.explain(err), r.abandon(ctx))
 	}
+	rows = make([]int64, len(r.Family.Tables))
 	for _, t := range r.returns {
-		rows = append(rows, t.rows)
+		rows[slices.IndexFunc(r.Family.Tables, func(member archive.Table) bool { return member.ID == t.ID })] = t.rows
 	}
 	if r.DryRun {
 		return rows, nil
 	}
 	if err := r.tx.Commit(ctx); err != nil {
-		return nil, fmt.Errorf("commit the restore: %w", err)
+		return nil, fmt.Errorf("commit the restore of %s: %w", r.Family.Tables[0].Name, err)
 	}
 	crashpoint.Hit("restore.after_commit")
 	return rows, nil
 }
 
-func explain(err error) error {
-	if strings.HasPrefix(pg.Code(err), "23") {
-		return fmt.Errorf("nothing was restored, because the source refuses the rows: %w; restore what they reference first, or use --into", err)
+const foreignKeyViolation = "23503"
+
+func (r *Restore) explain(err error) error {
+	refused, _ := errors.AsType[*pgconn.PgError](err)
+	switch code := pg.Code(err); {
+	case code == foreignKeyViolation && r.Request.WithParents:
+		return fmt.Errorf("nothing was restored, because %s needs a row that is neither on the source nor archived: %s (%w); insert it, or use --into",
+			refused.TableName, refused.Detail, err)
+	case code == foreignKeyViolation:
+		return fmt.Errorf("nothing was restored, because %s needs a row that the source lacks: %s (%w); add --with-parents to bring it from the archive, or use --into",
+			refused.TableName, refused.Detail, err)
+	case code == pg.UniqueViolation:
+		return fmt.Errorf("nothing was restored, because the source refuses the rows: %s (%w); narrow --where, or use --into", refused.Detail, err)
+	case strings.HasPrefix(code, "23"):
+		return fmt.Errorf("nothing was restored, because the source refuses the rows: %w; use --into", err)
 	}
 	return fmt.Errorf("nothing was restored: %w", err)
 }
 
 func (r *Restore) inPlace() bool { return r.Request.Into == "" }
 
-// stage copies the chosen rows into temporary tables on the source, and records them in the archive.
-func (r *Restore) stage(ctx context.Context, tx *archive.Tx) error {
-	if err := tx.ChooseRestore(ctx, r.Family, r.Request); err != nil {
-		return err
-	}
-	for i, t := range r.Family.Tables {
-		ret := &tableReturn{Restore: r, Table: t}
-		r.returns = append(r.returns, ret)
-		err := ret.receive(ctx, tx)
-		if err == nil {
-			err = ret.findTarget(ctx, i == 0)
-		}
-		if err == nil {
-			err = ret.convert(ctx)
-		}
-		if err == nil && r.inPlace() && !r.DryRun {
-			err = ret.record(ctx, tx)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+func (r *Restore) note(format string, args ...any) {
+	r.Notes = append(r.Notes, fmt.Sprintf(format, args...))
 }
 
-// write inserts every table's rows in one statement, parents first, so that rows may reference each other.
-func (r *Restore) write(ctx context.Context) error {
-	var inserts []string
-	for _, t := range r.returns {
-		if err := t.checkKeysFree(ctx); err != nil {
-			return err
-		}
-		if t.rows > 0 {
-			inserts = append(inserts, t.insertSQL())
-		}
-	}
-	if r.DryRun || len(inserts) == 0 {
-		return nil
-	}
-	statement := inserts[0]
-	if len(inserts) > 1 {
-		var counts []string
-		for i := range inserts {
-			inserts[i], counts = fmt.Sprintf("i%d AS (%s RETURNING 1)", i, inserts[i]), append(counts, fmt.Sprintf("SELECT count(*) FROM i%d", i))
-		}
-		statement = "WITH " + strings.Join(inserts, ", ") + " " + strings.Join(counts, " UNION ALL ")
-	}
-	if r.inPlace() {
-		statement = r.Source.MarkSQL() + "; " + statement
-	}
-	// Deferred triggers fire now, so that the comparison sees what they did.
-	if _, err := r.tx.Exec(ctx, statement+"; SET CONSTRAINTS ALL IMMEDIATE"); err != nil {
+// prepare chooses the rows, begins the source's transaction, copies them into temporary tables there, and
+// records in the archive that they are on their way.
+func (r *Restore) prepare(ctx context.Context) (err error) {
+	writer := *r.Archive
+	if writer.Pool, err = lineage.Connect(ctx, r.Archive.Pool); err != nil {
 		return err
 	}
-	for _, t := range r.returns {
-		if err := t.compare(ctx); err != nil {
-			return err
-		}
+	defer writer.Pool.Close()
+	if err := r.choose(ctx, writer.Pool); err != nil {
+		return err
 	}
-	return nil
+	if r.tx, err = r.Source.Pool.Begin(ctx); err != nil {
+		return err
+	}
+	if err := r.tx.QueryRow(ctx, `SELECT pg_current_xact_id()::text::bigint`).Scan(&r.xid); err != nil {
+		return err
+	}
+	return writer.Do(ctx, func(tx *archive.Tx) error {
+		for _, t := range r.returns {
+			if err := t.stage(ctx, tx); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 }
 
 func (r *Restore) abandon(ctx context.Context) error {
 	if !r.inPlace() || r.DryRun {
 		return nil
 	}
-	for _, t := range r.Family.Tables {
-		if err := r.Archive.AbandonRestore(context.WithoutCancel(ctx), t, r.xid); err != nil {
+	for _, t := range r.returns {
+		if err := r.Archive.AbandonRestore(context.WithoutCancel(ctx), t.Table, r.xid); err != nil {
 			return err
 		}
 	}

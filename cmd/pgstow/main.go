@@ -41,6 +41,7 @@ func rootCommand() *cobra.Command {
 	root.PersistentFlags().Bool("json", false, "print the result as JSON")
 	root.AddCommand(
 		initCommand(), checkCommand(), onceCommand(), runCommand(), statusCommand(), verifyCommand(), restoreCommand(),
+		holdCommand(), eraseCommand(),
 		teardownCommand(), acceptCommand(), clusterCommand(), resetAdminCommand(), demoCommand(), versionCommand(),
 	)
 	return root

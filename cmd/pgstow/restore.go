@@ -23,7 +23,8 @@ func restoreCommand() *cobra.Command {
 	cmd.Flags().StringVar(&job.Restore.Where, "where", "", "the `condition` that picks the rows; true picks all")
 	cmd.Flags().StringVar(&job.Restore.Into, "into", "", "fill this `table` on the source instead, creating it if need be")
 	cmd.Flags().StringVar((*string)(&job.Restore.Keep), "keep", "30d", "the `age` for which the policy leaves the rows alone")
-	cmd.Flags().BoolVar(&job.DryRun, "dry-run", false, "count the rows, and change nothing")
+	cmd.Flags().BoolVar(&job.Restore.WithParents, "with-parents", false, "also bring back the archived rows that these reference")
+	cmd.Flags().BoolVar(&job.DryRun, "dry-run", false, "try the restore on the source, and roll it back")
 	cmd.RunE = configured(func(ctx context.Context, in invocation) error {
 		if err := checkRestore(*table, *job.Restore); err != nil {
 			return err

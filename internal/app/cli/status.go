@@ -41,6 +41,7 @@ func Status(w io.Writer, sources []model.SourceStatus) {
 			line(w, "  removal is held: %s", s.RemovalHeld)
 		}
 		tables(w, s.Tables)
+		governance(w, s)
 	}
 }
 

@@ -96,6 +96,7 @@ func socketRoutes(store *raftstore.Store, daemon bool) http.Handler {
 	route(mux, "admin", func(ctx context.Context, password string) (bool, error) {
 		return true, resetAdmin(ctx, store, password)
 	})
+	route(mux, "hold", func(ctx context.Context, request string) (holdReply, error) { return changeHold(ctx, store, request) })
 	return mux
 }
 

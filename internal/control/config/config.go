@@ -30,6 +30,8 @@ type Config struct {
 	Cluster *Cluster `json:"cluster,omitempty"`
 	// ObjectStore receives rows that are past their policy's tier_after.
 	ObjectStore *model.ObjectStore `json:"object_store,omitempty"`
+	// PurgeDelay is how long a change that would let more history go waits before it takes effect. Default: no delay.
+	PurgeDelay model.Age `json:"purge_delay,omitempty"`
 	// Log shapes what goes to standard error.
 	Log Log `json:"log,omitzero"`
 	Server

@@ -44,6 +44,8 @@ func (c *Config) validate() error {
 	}
 	f.cluster()
 	f.objectStore()
+	_, badDelay := c.PurgeDelay.Span()
+	f.add("purge_delay", badDelay)
 	f.log()
 	if err := c.Validate(c.Listen); err != nil {
 		for line := range strings.Lines(err.Error()) {

@@ -31,7 +31,7 @@ func (f ConfigSync) Apply(tx *kv.Tx) (notes []string, err error) {
 		return nil, err
 	}
 	run := syncRun{f, tx, m, nil}
-	errs := []error{run.defaults()}
+	errs := []error{run.defaults(), run.purgeDelay()}
 	inFile := map[string]bool{}
 	for _, source := range f.File.Sources {
 		errs = append(errs, run.source(source.Source))

@@ -91,6 +91,9 @@ func PutPolicy(tx *kv.Tx, source string, p model.Policy, author string) (Policy,
 	} else if p.Hold {
 		next.HeldBy = author
 	}
+	if err := delayChange(tx, source, old.Policy, p, false, author); err != nil {
+		return Policy{}, err
+	}
 	next, err = addVersion(tx, next)
 	policies.Put(tx, policyKey(source, p.Name()), next)
 	return next, err
@@ -104,6 +107,9 @@ func DeletePolicy(tx *kv.Tx, source string, table model.TableName, author string
 	}
 	if p.Hold {
 		return fmt.Errorf("%w: %s.%s is on legal hold; an admin must lift it first", ErrConflict, source, table)
+	}
+	if err := delayChange(tx, source, p.Policy, model.Policy{Table: p.Table}, true, author); err != nil {
+		return err
 	}
 	p.Author, p.Deleted = author, true
 	policies.Delete(tx, policyKey(source, table))

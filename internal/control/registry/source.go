@@ -108,6 +108,9 @@ func PutSource(tx *kv.Tx, s model.Source) error {
 // DeleteSource forgets a source and its policies, unless one is on hold. It touches no database:
 // the caller sees to the slot.
 func DeleteSource(tx *kv.Tx, name, author string) error {
+	if err := refuseHeld(tx, name); err != nil {
+		return err
+	}
 	all, err := Policies(tx, name)
 	if err != nil {
 		return err
@@ -160,12 +163,12 @@ func Spec(r kv.Reader, name string) (model.Spec, error) {
 	source, err1 := GetSource(r, name)
 	shared, err2 := GetDefaults(r)
 	all, err3 := Policies(r, name)
-	spec := model.Spec{Source: source.Source, ObjectStore: shared.ObjectStore}
+	spec := model.Spec{Source: source.Source, ObjectStore: shared.ObjectStore, MainArchive: shared.Archive}
 	spec.Source.Archive = cmp.Or(source.Archive, shared.Archive)
 	for _, p := range all {
 		spec.Policies = append(spec.Policies, p.Policy)
 	}
-	if err := cmp.Or(err1, err2, err3); err != nil {
+	if err := cmp.Or(err1, err2, err3, addGovernance(r, &spec)); err != nil {
 		return spec, err
 	}
 	if spec.Source.Archive == "" { // An empty URL would connect to whatever the PG* variables name.

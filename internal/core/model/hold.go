@@ -55,6 +55,13 @@ type HoldStatus struct {
 	Problem string `json:"problem,omitempty"`
 }
 
+// HeldRows counts the rows of one table that a hold covers.
+type HeldRows struct {
+	Table    string `json:"table"`
+	Live     int64  `json:"live"`
+	Archived int64  `json:"archived"`
+}
+
 // The kinds of alert about what may leave the archive.
 const (
 	AlertHoldBroken    = "hold_broken"

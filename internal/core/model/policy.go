@@ -1,7 +1,10 @@
 // Package model is the vocabulary that every other package shares. It does no I/O.
 package model
 
-import "slices"
+import (
+	"slices"
+	"time"
+)
 
 // Source is an application's database, and the archive database that keeps its history.
 type Source struct {
@@ -162,6 +165,8 @@ type Spec struct {
 	// Holds are the source's holds on rows, and Earlier its replaced policies. Either may list some that have ended.
 	Holds   []Hold          `json:"holds,omitempty"`
 	Earlier []EarlierPolicy `json:"earlier,omitempty"`
+	// ShorterDelayAt is when the latest shortening of purge_delay takes effect.
+	ShorterDelayAt time.Time `json:"shorter_delay_at,omitzero"`
 	// MainArchive reaches the top-level archive, which keeps the exports of every source.
 	MainArchive string `json:"-"`
 }

@@ -18,7 +18,7 @@ type EarlierPolicy struct {
 
 // PendingPurge is a change that will let more history go, once purge_delay has passed.
 type PendingPurge struct {
-	// Table is TableName.String.
+	// Table is TableName.String. It is empty for a shorter purge_delay.
 	Table string `json:"table"`
 	// Change says what was changed, and names no value of any row.
 	Change    string    `json:"change"`

@@ -37,7 +37,8 @@ type Column struct {
 	ID int `json:"id,omitempty"`
 	// Replaces is the ID of the retired column whose values did not fit this column's type.
 	Replaces int `json:"replaces,omitempty"`
-	// AddedAfter is the highest _stow_id that the cold table had given out when the column was added, if that is known.
+	// AddedAfter is the highest _stow_id that the cold table had given out when the column was added,
+	// or -1 if it had given out none. It is zero for a first column, and where it is not known.
 	AddedAfter int64 `json:"added_after,omitempty"`
 }
 

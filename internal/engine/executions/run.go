@@ -45,9 +45,15 @@ func Report(ctx context.Context, db pg.Querier, e *model.Execution) (stop bool, 
 	return stop, err
 }
 
-// Interrupt fails the executions that an earlier worker of a source left running.
+// Interrupt fails the executions that an earlier worker of a source left running. An erasure is queued again instead.
 func Interrupt(ctx context.Context, db pg.Querier, source string) error {
 	_, err := db.Exec(ctx, `
+		UPDATE pgstow.executions SET status = 'queued'
+		WHERE source = $1 AND status = 'running' AND kind = 'erase' AND NOT cancelling AND request -> 'dry_run' IS NULL`, source)
+	if err != nil {
+		return err
+	}
+	_, err = db.Exec(ctx, `
 		UPDATE pgstow.executions SET status = 'failed', finished_at = now(), error = 'pgstow stopped before this execution ended'
 		WHERE source = $1 AND status = 'running'`, source)
 	return err

@@ -22,6 +22,9 @@ type want struct {
 	// own is the table's own policy, if it has one; parents are those that have it among their children.
 	own     *model.Policy
 	parents []model.Policy
+	// id is the table's in the archive, and records are all of the source's, with their links.
+	id      int32
+	records []archive.Table
 }
 
 // deciding lists the policies that say what becomes of the table's history.
@@ -145,11 +148,11 @@ func (m *Mirror) refresh(ctx context.Context) error {
 				m.Alerts.Resolve(model.AlertTableBroken, m.Archive.Source, f.Policy.Name().String())
 			}
 		}
-		return m.bind(ctx, wants, fit)
+		return m.bind(ctx, s.Families, wants, fit)
 	})
 }
 
-func (m *Mirror) bind(ctx context.Context, wants []*want, fit []uint32) error {
+func (m *Mirror) bind(ctx context.Context, families []*catalog.Family, wants []*want, fit []uint32) error {
 	pairs := match(wants, m.all())
 	wanted := map[*table]*want{}
 	for _, w := range wants {
@@ -169,7 +172,14 @@ func (m *Mirror) bind(ctx context.Context, wants []*want, fit []uint32) error {
 		}
 		wanted[t] = w
 	}
+	records, err := m.recordLinks(ctx, families, wanted)
+	if err != nil {
+		return err
+	}
 	for _, t := range m.all() {
+		if w := wanted[t]; w != nil {
+			w.id, w.records = t.record().ID, records
+		}
 		t.want.Store(wanted[t])
 	}
 	needsText := func(c model.Column) bool { return c.Computed || !replication.TravelsInBinary(c.SourceOID) }

@@ -13,6 +13,7 @@ import (
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/core/retry"
+	"github.com/pgstow/pgstow/internal/engine/custody"
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/pg/catalog"
 	"github.com/pgstow/pgstow/internal/pg/rowset"
@@ -91,7 +92,7 @@ func (l *FamilyLock) acquire(ctx context.Context, policy model.Policy) error {
 		}
 		l.Tables[member.OID] = t.record()
 	}
-	return l.mirror.Archive.SaveLinks(ctx, l.Root().ID, l.Links())
+	return l.RecordLinks(ctx)
 }
 
 // Release ends the lock.
@@ -108,6 +109,9 @@ func (l *FamilyLock) Obstacle(spec model.Spec) string {
 		if w := t.want.Load(); w != nil {
 			if own, _ := spec.Policy(w.table.Name); own.Stopped() || w.held(spec) {
 				return fmt.Sprintf("%s is paused or under a legal hold, by its own policy or a parent's", w.table.Name)
+			}
+			if hold := custody.New(spec, nil).OwnHold(t.record()); hold != "" {
+				return fmt.Sprintf("%s is under %s", w.table.Name, hold)
 			}
 		}
 	}

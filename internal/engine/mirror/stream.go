@@ -268,5 +268,5 @@ func (m *Mirror) mayForget(ctx context.Context, t *table, changes []change.Chang
 	if err != nil {
 		m.Log.Warn("keeping deleted rows, since a legal hold cannot be ruled out", "table", w.table.Name.String(), "error", err)
 	}
-	return err == nil && w.forgets(spec)
+	return err == nil && w.forgets(spec) && m.forgetNow(ctx, w, spec, changes)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/engine/custody"
 	"github.com/pgstow/pgstow/internal/pg/catalog"
 	"github.com/pgstow/pgstow/internal/pg/rowset"
 	"github.com/pgstow/pgstow/retention"
@@ -41,7 +42,11 @@ func (v *view) preview(ctx context.Context, e *model.Execution) error {
 	} else if v.checkpoint.RemovalHeld != "" {
 		return heldError(v.checkpoint.RemovalHeld)
 	}
-	switch t, mirrored := findTable(v.tables, name); {
+	t, mirrored := findTable(v.tables, name)
+	if hold := custody.New(v.spec, v.tables).OwnHold(t); mirrored && hold != "" {
+		return heldError(fmt.Sprintf("%s is under %s", t.Name, hold))
+	}
+	switch {
 	case e.Kind == model.KindArchive:
 		return v.previewRemoval(ctx, policy, e)
 	case e.Kind != model.KindPurge && e.Kind != model.KindTier:
@@ -51,22 +56,8 @@ func (v *view) preview(ctx context.Context, e *model.Execution) error {
 	case e.Kind == model.KindTier:
 		return v.previewTier(ctx, policy, t, e)
 	default:
-		return v.previewPurge(ctx, policy, t, e)
+		return v.countPurge(ctx, policy, t, e)
 	}
-}
-
-func (v *view) previewPurge(ctx context.Context, policy model.Policy, t archive.Table, e *model.Execution) error {
-	rule, err := newPurgeRule(ctx, v.pool, policy, t, v.zone)
-	if err != nil {
-		return err
-	}
-	e.Cutoff = &rule.cutoff
-	if e.Rows, err = archive.CountCold(ctx, v.pool, t, rule.where); err != nil {
-		return err
-	}
-	tiered, err := v.previewTieredPurge(ctx, t, rule)
-	e.Rows += tiered
-	return err
 }
 
 // removal plans a family's removal as far as that can be done without a mirror.

@@ -93,6 +93,9 @@ func (s *session) run(ctx context.Context, id int64) (model.Execution, error) {
 	}
 	cancel(nil)
 	<-reported
+	if e.Kind == model.KindErase && !e.DryRun && err != nil && ctx.Err() != nil {
+		return j.snapshot(), context.Cause(ctx) // It stays running, so the next worker resumes it.
+	}
 	return s.finish(ctx, j.snapshot(), err)
 }
 
@@ -100,7 +103,13 @@ func (j *job) do(ctx context.Context) (err error) {
 	if j.table, err = model.ParseTableName(j.e.Table); err != nil {
 		return err
 	}
+	if slices.Contains([]model.Kind{model.KindPurge, model.KindTier, model.KindRestore, model.KindErase, model.KindVerify}, j.e.Kind) {
+		j.history.Lock()
+		defer j.history.Unlock()
+	}
 	switch kind := j.e.Kind; {
+	case kind == model.KindErase:
+		return j.erase(ctx)
 	case kind == model.KindVerify:
 		return j.verify(ctx)
 	case kind == model.KindRestore:
@@ -189,6 +198,18 @@ func (j *job) confirm(ctx context.Context) (model.Spec, model.Policy, error) {
 	}
 	policy, err := activePolicy(spec, j.table)
 	return spec, policy, err
+}
+
+// confirmSpec proves that a spec is current, for work that needs no policy.
+func (s *session) confirmSpec(ctx context.Context) (model.Spec, error) {
+	spec, err := s.options.Control.Confirm(ctx)
+	if ctx.Err() != nil {
+		return spec, context.Cause(ctx)
+	}
+	if err != nil {
+		return spec, heldError("this node cannot confirm which legal holds are in force: " + err.Error())
+	}
+	return spec, nil
 }
 
 func activePolicy(spec model.Spec, table model.TableName) (model.Policy, error) {

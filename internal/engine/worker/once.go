@@ -18,9 +18,13 @@ func (w *Worker) Once(ctx context.Context, jobs []model.Execution) (done []model
 	for range 3 {
 		err = w.serve(ctx, func(ctx context.Context, s *session) error {
 			behind := s.mirror.CatchUp(ctx)
+			if err := s.resumeErasures(ctx); err != nil {
+				return err
+			}
 			if err := s.runJobs(ctx, jobs, results); err != nil {
 				return err
 			}
+			s.newHistoryWatch().review(ctx)
 			return behind
 		})
 		if !errors.Is(err, mirror.ErrStartOver) {

@@ -22,6 +22,7 @@ const queueInterval = 250 * time.Millisecond
 func (s *session) serveQueue(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return s.keepHouse(ctx) })
+	group.Go(func() error { return s.watchHistory(ctx) })
 	group.Go(func() error { return s.serveRemovals(ctx, group) })
 	group.Go(func() error { return s.serveOthers(ctx) })
 	return group.Wait()

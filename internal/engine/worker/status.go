@@ -50,6 +50,7 @@ func Status(ctx context.Context, spec model.Spec) model.SourceStatus {
 	}
 	if v.used {
 		r.fail(r.readArchive(ctx))
+		r.fail(r.readGovernance(ctx))
 	}
 	for _, row := range r.rows {
 		row.LagSeconds = r.LagSeconds

@@ -84,7 +84,7 @@ func (v *view) mirrorOf(t *catalog.Table) (archive.Table, bool) {
 
 // Check is the preflight of both databases and every policy. It changes nothing.
 func Check(ctx context.Context, spec model.Spec) model.Findings {
-	return append(preflight.Run(ctx, spec), checkTiering(ctx, spec)...)
+	return slices.Concat(preflight.Run(ctx, spec), checkTiering(ctx, spec), checkHistory(ctx, spec))
 }
 
 // Family lists the children that a policy has now.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -55,6 +56,10 @@ type Worker struct {
 	spec      atomic.Pointer[model.Spec]
 	current   atomic.Pointer[session]
 	scheduled chan model.Execution
+	// history is held by whoever moves, deletes or counts cold and tiered rows.
+	history sync.Mutex
+	// failedHolds gives, by name, when each hold was placed that has failed for some row.
+	failedHolds sync.Map
 	// removalTurns is made by the first removal.
 	removalTurns atomic.Pointer[turns]
 }
