@@ -29,7 +29,7 @@ const childColumns = "id, event_id, note"
 var (
 	integerKey = shape{name: "an integer key", key: "id"}
 	uuidKey    = shape{name: "a UUID key", key: "id",
-		change: "ALTER TABLE activity_events ALTER id DROP IDENTITY, ALTER id TYPE uuid USING md5(id::text)::uuid"}
+		change: "ALTER TABLE activity_events ALTER id DROP IDENTITY; ALTER TABLE activity_events ALTER id TYPE uuid USING md5(id::text)::uuid"}
 	compositeKey = shape{name: "a composite key", key: "tenant_id, id",
 		change: "ALTER TABLE activity_events DROP CONSTRAINT activity_events_pkey, ADD PRIMARY KEY (tenant_id, id)"}
 	keyless      = shape{name: "no key", change: "ALTER TABLE activity_events DROP CONSTRAINT activity_events_pkey, REPLICA IDENTITY FULL"}
