@@ -3,6 +3,8 @@ package archive
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -25,7 +27,7 @@ func Lookup(ctx context.Context, pool *pgxpool.Pool, t Table, ids []rowset.ID) (
 }
 
 // Cover returns those of the rows of which the live table holds an identical copy, one for each. A
-// keyless row's copy does not count while an open batch has a claim on it.
+// keyless row's copy does not count while an open batch has spoken for it.
 func Cover(ctx context.Context, pool *pgxpool.Pool, t Table, rows []rowset.Row) (rowset.Bag, error) {
 	if !t.Shape.Keyless() {
 		held, err := Lookup(ctx, pool, t, rowset.IDs(rows))
@@ -33,19 +35,20 @@ func Cover(ctx context.Context, pool *pgxpool.Pool, t Table, rows []rowset.Row) 
 	}
 	var copies rowset.Bag
 	err := catalog.Snapshot(ctx, pool, func(tx pgx.Tx) error {
-		claimed, err := BatchRows(ctx, tx, t, 0)
+		spokenFor, err := BatchRows(ctx, tx, t, 0)
 		if err != nil {
 			return err
 		}
-		wanted, claims := rowset.NewBag(rows), rowset.NewBag(claimed)
-		for row := range wanted {
-			wanted[row] += claims[row]
+		wanted := rowset.NewBag(rows)
+		spokenFor = slices.DeleteFunc(spokenFor, func(row rowset.Row) bool { return wanted[row] == 0 })
+		for _, row := range spokenFor {
+			wanted[row]++
 		}
-		if copies, err = CountCopies(ctx, tx, t, wanted); err != nil {
+		if copies, err = countCopies(ctx, tx, t, rows, wanted); err != nil {
 			return err
 		}
-		for row := range copies {
-			copies[row] -= claims[row]
+		for _, row := range spokenFor {
+			copies[row]--
 		}
 		return nil
 	})
@@ -54,17 +57,32 @@ func Cover(ctx context.Context, pool *pgxpool.Pool, t Table, rows []rowset.Row) 
 
 // CountCopies counts the live copies of keyless rows, each up to the number wanted.
 func CountCopies(ctx context.Context, db pg.Querier, t Table, wanted rowset.Bag) (rowset.Bag, error) {
+	return countCopies(ctx, db, t, slices.Collect(maps.Keys(wanted)), wanted)
+}
+
+// countCopies looks the rows up in the order given, in which they are likely to lie in the table too.
+func countCopies(ctx context.Context, db pg.Querier, t Table, order []rowset.Row, wanted rowset.Bag) (rowset.Bag, error) {
 	var (
 		digests [][]byte
-		limits  []int
+		limits  []int64
+		copies  = make(rowset.Bag, len(wanted))
 	)
-	for row, n := range wanted {
-		digests, limits = append(digests, row.Digest[:]), append(limits, n)
+	for i, row := range order {
+		if _, listed := copies[row]; !listed {
+			copies[row] = wanted[row]
+			digests, limits = append(digests, order[i].Digest[:]), append(limits, int64(wanted[row]))
+		}
 	}
 	rows, _ := db.Query(ctx, fmt.Sprintf(`
-		SELECT w.digest, (SELECT count(*) FROM (SELECT FROM %s AS l WHERE l._stow_digest = w.digest AND %s = w.digest LIMIT w.n) AS c)
-		FROM unnest($1::bytea[], $2::bigint[]) AS w (digest, n)`, t.Live(), rowset.Archive.Digest("l.", t.Shape.Active())), digests, limits)
-	return rowset.CollectCounts(rows)
+		SELECT w.digest, c.copies FROM unnest($1::bytea[], $2::bigint[]) AS w (digest, n),
+		LATERAL (SELECT count(*) FROM (SELECT FROM %s AS l WHERE l._stow_digest = w.digest AND %s = w.digest LIMIT w.n) AS found) AS c (copies)
+		WHERE c.copies < w.n`, t.Live(), rowset.Archive.Digest("l.", t.Shape.Active())), digests, limits)
+	short, err := rowset.CollectCounts(rows)
+	if err != nil {
+		return nil, t.failed("count the mirrored copies of rows of", err)
+	}
+	maps.Copy(copies, short)
+	return copies, nil
 }
 
 // HasKept reports whether any restored row of a table is still being left alone.

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/jackc/pgx/v5/pgtype"
+
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg/catalog"
@@ -56,6 +58,20 @@ func (p *part) match(prefix string) (condition string, params [][]byte) {
 		return rowset.Source.Match(prefix, []model.Column{placeColumn}), rowset.Arrays(p.places, 1)
 	}
 	return rowset.Source.Find(prefix, handle(p.Table), p.handles)
+}
+
+// matchChildren is the condition that finds the rows which point at the part's by a key. The child has no
+// alias and the parent is in a subquery, so that a declared link's where sees only the child.
+func (p *part) matchChildren(ref catalog.Reference, child *catalog.Table) (condition string, params [][]byte) {
+	key := p.Shape.KeyColumns()
+	column, _ := child.Shape.Column(ref.ChildColumns[0])
+	if rowset.Serial(key) && slices.Equal(ref.ParentColumns, p.Shape.Key) && ref.Target == 0 && (column.OID == key[0].OID || column.OID == pgtype.Int8OID) {
+		// The keys are the very values to look for, and neighbouring ones are one scan of the child's index.
+		condition, params = rowset.Source.Find(self(child), []model.Column{column}, p.handles)
+		return condition + ref.AndWhere(), params
+	}
+	condition, params = p.match("_stow_p.")
+	return fmt.Sprintf("EXISTS (SELECT FROM %s AS _stow_p WHERE %s AND %s)%s", p.From(), condition, ref.On("_stow_p.", self(child)), ref.AndWhere()), params
 }
 
 // removeFast is the fast path: it digests each row once on each side, and deletes each table's rows by one statement.
@@ -123,14 +139,13 @@ func (b *batch) keysInto(parts map[uint32]*part, child *part) []catalog.Referenc
 
 func (b *batch) gatherChildren(ctx context.Context, parts map[uint32]*part, child *part) error {
 	width, byPlace, seen := len(handle(child.Table)), foundByPlace(child.Table), map[rowset.ID]bool{}
-	list := rowset.Texts("c.", listedColumns(child.Table))
+	list := rowset.Texts(self(child.Table), listedColumns(child.Table))
 	if child.Shape.Keyless() {
-		list += ", " + b.digest(child.Table, "c.")
+		list += ", " + b.digest(child.Table, self(child.Table))
 	}
 	for _, ref := range b.keysInto(parts, child) {
-		match, params := parts[ref.Parent].match("p.")
-		sql := fmt.Sprintf("SELECT %s FROM %s AS p JOIN %s AS c ON %s WHERE %s LIMIT %d",
-			list, parts[ref.Parent].From(), ref.From(), ref.On("p.", "c."), match, maxFamilyRows+1)
+		match, params := parts[ref.Parent].matchChildren(ref, child.Table)
+		sql := fmt.Sprintf("SELECT %s FROM %s WHERE %s LIMIT %d", list, child.From(), match, maxFamilyRows+1)
 		err := rowset.Scan(ctx, b.conn, sql, params, func(values [][]byte) {
 			id := rowset.NewID(values[:width])
 			if seen[id] {
@@ -254,11 +269,8 @@ func (b *batch) deletePart(ctx context.Context, parts map[uint32]*part, p *part)
 		}
 	}
 	for _, ref := range b.keysInto(parts, p) {
-		match, params := parts[ref.Parent].match("_stow_p.")
-		// The child has no alias and the parent is in a subquery, so that a declared link's where sees only the child.
-		sql := fmt.Sprintf("DELETE FROM %s WHERE EXISTS (SELECT FROM %s AS _stow_p WHERE %s AND %s)",
-			p.From(), parts[ref.Parent].From(), match, ref.On("_stow_p.", prefix))
-		if err := rowset.Scan(ctx, b.conn, sql+ref.AndWhere()+returning, params, collect); err != nil {
+		match, params := parts[ref.Parent].matchChildren(ref, p.Table)
+		if err := rowset.Scan(ctx, b.conn, "DELETE FROM "+p.From()+" WHERE "+match+returning, params, collect); err != nil {
 			return err
 		}
 	}
