@@ -42,19 +42,23 @@ type Restore struct {
 
 	// Notes are what Run has to say beside its counts.
 	Notes []string
+	// Relinked counts, by key, the pointers that Run set again.
+	Relinked map[string]int64
 
-	tx      pgx.Tx
-	xid     uint64
-	returns []*tableReturn
+	conn *pgxpool.Conn
+	// origin is nil unless the rows are tagged for the source's other subscribers, which then still have them.
+	origin   *pg.Origin
+	tagged   bool
+	relinked []relinked
+	tx       pgx.Tx
+	xid      uint64
+	returns  []*tableReturn
 }
 
 // Run restores, and counts the rows of each table in the family's order.
 func (r *Restore) Run(ctx context.Context) (rows []int64, err error) {
-	err = r.prepare(ctx)
-	if r.tx != nil {
-		defer r.tx.Rollback(ctx)
-	}
-	if err != nil {
+	defer r.disconnect(ctx)
+	if err := r.prepare(ctx); err != nil {
 		return nil, r.explain(err)
 	}
 	crashpoint.Hit("restore.recorded")
@@ -72,7 +76,43 @@ func (r *Restore) Run(ctx context.Context) (rows []int64, err error) {
 		return nil, fmt.Errorf("commit the restore of %s: %w", r.Family.Tables[0].Name, err)
 	}
 	crashpoint.Hit("restore.after_commit")
-	return rows, nil
+	return rows, r.forgetPointers(ctx)
+}
+
+// begin starts the source's transaction.
+func (r *Restore) begin(ctx context.Context) (err error) {
+	if r.conn, err = r.Source.Pool.Acquire(ctx); err != nil {
+		return err
+	}
+	if r.inPlace() && !r.DryRun {
+		if r.origin, err = pg.OpenOrigin(ctx, r.conn.Conn(), r.Source.Name, "restore"); err != nil {
+			return err
+		}
+	}
+	if r.tx, err = r.conn.Begin(ctx); err != nil {
+		return err
+	}
+	if r.tagged = r.origin != nil; r.tagged {
+		if _, err := r.tx.Exec(ctx, r.origin.TagSQL()); err != nil {
+			return err
+		}
+	}
+	return r.tx.QueryRow(ctx, `SELECT pg_current_xact_id()::text::bigint`).Scan(&r.xid)
+}
+
+// disconnect rolls back whatever was not committed, and frees the connection.
+func (r *Restore) disconnect(ctx context.Context) {
+	if r.conn == nil {
+		return
+	}
+	defer r.conn.Release()
+	if r.tx != nil {
+		_ = r.tx.Rollback(ctx) // After a commit it has nothing to do, and after a failure the connection is closed.
+	}
+	if r.tagged {
+		r.origin.Untag(ctx, r.conn.Conn().PgConn())
+	}
+	r.origin.Close(ctx, r.conn)
 }
 
 const foreignKeyViolation = "23503"
@@ -111,10 +151,7 @@ func (r *Restore) prepare(ctx context.Context) (err error) {
 	if err := r.choose(ctx, writer.Pool); err != nil {
 		return err
 	}
-	if r.tx, err = r.Source.Pool.Begin(ctx); err != nil {
-		return err
-	}
-	if err := r.tx.QueryRow(ctx, `SELECT pg_current_xact_id()::text::bigint`).Scan(&r.xid); err != nil {
+	if err := r.begin(ctx); err != nil {
 		return err
 	}
 	return writer.Do(ctx, func(tx *archive.Tx) error {

@@ -127,22 +127,29 @@ func (t *tableReturn) record(ctx context.Context, tx *archive.Tx) error {
 	if err := tx.RecordRestore(ctx, t.Table, t.xid); err != nil {
 		return err
 	}
+	return t.eachIDs(ctx, func(ids []rowset.ID) error { return tx.Keep(ctx, t.Table, ids, t.Request.Keep.Or("30d"), t.xid) })
+}
+
+// eachIDs passes on the identities of the rows that come back, some thousands at a time.
+func (t *tableReturn) eachIDs(ctx context.Context, use func([]rowset.ID) error) error {
 	identity := rowset.Texts("", t.Shape.KeyColumns())
 	if t.Shape.Keyless() {
 		identity = rowset.Source.Digest("", t.Shape.Active())
 	}
-	if _, err := t.tx.Exec(ctx, fmt.Sprintf("DECLARE ids_%d CURSOR FOR SELECT %s FROM %s", t.ID, identity, t.ready())); err != nil {
+	if _, err := t.tx.Exec(ctx, fmt.Sprintf("DECLARE ids CURSOR FOR SELECT %s FROM %s", identity, t.ready())); err != nil {
 		return err
 	}
 	for {
 		var ids []rowset.ID
-		err := rowset.Scan(ctx, t.tx.Conn().PgConn(), fmt.Sprintf("FETCH 20000 FROM ids_%d", t.ID), nil, func(values [][]byte) {
-			ids = append(ids, rowset.NewID(values))
-		})
-		if err != nil || len(ids) == 0 {
+		err := rowset.Scan(ctx, t.tx.Conn().PgConn(), "FETCH 20000 FROM ids", nil, func(values [][]byte) { ids = append(ids, rowset.NewID(values)) })
+		if err != nil {
 			return err
 		}
-		if err := tx.Keep(ctx, t.Table, ids, t.Request.Keep.Or("30d"), t.xid); err != nil {
+		if len(ids) == 0 {
+			_, err = t.tx.Exec(ctx, "CLOSE ids")
+			return err
+		}
+		if err := use(ids); err != nil {
 			return err
 		}
 	}

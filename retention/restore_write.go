@@ -48,6 +48,14 @@ func (r *Restore) write(ctx context.Context) error {
 			return err
 		}
 	}
+	if !r.inPlace() {
+		return nil
+	}
+	for _, t := range waiting {
+		if err := t.relink(ctx); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 

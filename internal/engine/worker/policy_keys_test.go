@@ -182,6 +182,14 @@ func TestUnlinkRecordsPointersBeforeItClearsThem(t *testing.T) {
 	l.src.Expect(pointers, "3>|1>3, 2>3,2 3>3,2")
 	l.arc.Expect(`SELECT string_agg(concat(link -> 'columns' ->> 0, child_key, old_values), ' ' ORDER BY link -> 'columns' ->> 0, child_key) FROM pgstow.unlinked`,
 		"build{1}{1} build{2}{1} retry_of{3}{2} step{1}{1}")
+
+	l.src.Exec(`UPDATE reviews SET build = NULL WHERE id = 2; ALTER TABLE reviews RENAME step TO stage; ALTER TABLE reviews RENAME TO opinions`)
+	e := l.restore("builds", model.Restore{Where: "true"})
+	if got := fmt.Sprint(e.Unlinked); got != "map[builds(retry_of):1 opinions(build):1 opinions(stage):1]" {
+		t.Errorf("%s; relinked %s", summary(e), got)
+	}
+	l.src.Expect(strings.NewReplacer("reviews", "opinions", "step", "stage").Replace(pointers), "1> 2>1 3>2|1>1,1 2>,2 3>3,2")
+	l.arc.Expect(`SELECT count(*) FROM pgstow.unlinked`, "0")
 }
 
 func TestAPointerThatIsNotOnRecordHoldsItsParent(t *testing.T) {

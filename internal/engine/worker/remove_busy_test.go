@@ -66,7 +66,7 @@ func TestAnotherSubscriberCanKeepRemovedRows(t *testing.T) {
 	if server.Version() >= 16 {
 		l.src.Expect(messages(", 'origin', 'none'"), "ID")
 	}
-	l.matches(l.src.Value(messages("")), "^ODDO?IID$")
+	l.matches(l.src.Value(messages("")), "^ODDOIID$")
 }
 
 func TestAPartitionThatCannotBeDroppedStaysAttached(t *testing.T) {

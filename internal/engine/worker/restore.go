@@ -51,6 +51,7 @@ func (j *job) restore(ctx context.Context) error {
 	for i, t := range restore.Family.Tables {
 		j.count(i == 0, t.Name, rows[i])
 	}
+	j.change(func(e *model.Execution) { e.Unlinked = restore.Relinked })
 	for _, note := range restore.Notes {
 		j.note("%s", note)
 	}

@@ -98,6 +98,11 @@ func (s Side) equals(c model.Column) string {
 	return "="
 }
 
+// Equal is the condition that a key column equals a value of its base type.
+func (s Side) Equal(prefix string, c model.Column, value string) string {
+	return s.Comparable(prefix, c) + " " + s.equals(c) + " " + value
+}
+
 // Match is a condition for the rows whose key is among those that Arrays encodes as $1, $2 and so on.
 func (s Side) Match(prefix string, key []model.Column) string {
 	return s.MatchFrom(prefix, key, 1)
@@ -122,7 +127,7 @@ func (s Side) match(prefix string, key []model.Column, array func(int) string) s
 	var terms, arrays, names []string
 	for i, c := range key {
 		names = append(names, fmt.Sprintf("_stow_k%d", i))
-		terms = append(terms, fmt.Sprintf("%s %s _stow_k%d::%s", s.Comparable(prefix, c), s.equals(c), i, s.typeOf(c)))
+		terms = append(terms, s.Equal(prefix, c, fmt.Sprintf("_stow_k%d::%s", i, s.typeOf(c))))
 		arrays = append(arrays, array(i)+"::text[]")
 	}
 	return fmt.Sprintf("EXISTS (SELECT FROM unnest(%s) AS _stow_keys (%s) WHERE %s)",
@@ -132,6 +137,6 @@ func (s Side) match(prefix string, key []model.Column, array func(int) string) s
 // SameKey is a join condition between two aliases, each given with its dot.
 func (s Side) SameKey(left, right string, key []model.Column) string {
 	return strings.Join(pg.Each(key, func(c model.Column) string {
-		return s.Comparable(left, c) + " " + s.equals(c) + " " + s.Comparable(right, c)
+		return s.Equal(left, c, s.Comparable(right, c))
 	}), " AND ")
 }
