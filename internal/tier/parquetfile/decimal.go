@@ -10,6 +10,7 @@ import (
 )
 
 const (
+	shortDigits  = 9  // These fit an int32.
 	narrowDigits = 18 // These fit an int64.
 	wideDigits   = 38 // These fit wideBytes, and are the most that DuckDB, Trino and Spark take.
 	wideBytes    = 16
@@ -21,12 +22,27 @@ func decimal(precision, scale int) codec {
 	if precision > narrowDigits {
 		return wideDecimal(precision, scale)
 	}
-	return codec{deltas(parquet.Decimal(scale, precision, parquet.Int64Type)), func(text []byte) (parquet.Value, bool) {
+	physical := parquet.Int64Type
+	if precision <= shortDigits {
+		physical = parquet.Int32Type
+	}
+	return codec{deltas(parquet.Decimal(scale, precision, physical)), func(text []byte) (parquet.Value, bool) {
 		n, err := strconv.ParseInt(unscaled(text, precision, scale), 10, 64)
+		if precision <= shortDigits {
+			return parquet.Int32Value(int32(n)), err == nil
+		}
 		return parquet.Int64Value(n), err == nil
 	}, func(dst []byte, v parquet.Value) []byte {
-		return placePoint(strconv.AppendInt(dst, v.Int64(), 10), len(dst), scale)
+		return placePoint(strconv.AppendInt(dst, integerOf(v), 10), len(dst), scale)
 	}, true}
+}
+
+// integerOf goes by the value's own width, since format 1 stored short decimals in 64 bits too.
+func integerOf(v parquet.Value) int64 {
+	if v.Kind() == parquet.Int32 {
+		return int64(v.Int32())
+	}
+	return v.Int64()
 }
 
 // wideDecimal stores two's complement, most significant byte first.

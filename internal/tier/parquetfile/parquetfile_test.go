@@ -65,6 +65,7 @@ func TestValuesComeBackAsPostgreSQLPrintedThem(t *testing.T) {
 		{"bigint", "INT(64,true)", signed + " * 9e18", "-9223372036854775808|9223372036854775807", ""},
 		{"real", "FLOAT", signed + " * 10 ^ (random() * 12 - 6)", "NaN|Infinity|-Infinity|-0|1e-45|3.4e38|999999|1000000|0.00011", ""},
 		{"float8", "DOUBLE", signed + " * 10 ^ (random() * 22 - 7)", "NaN|-Infinity|-0|5e-324|1e15|999999999999999|0.0001", ""},
+		{"numeric(9,2)", "DECIMAL(9,2)", signed + " * 1e6", "0|-0.01|-9999999.99", "NaN"},
 		{"numeric(12,2)", "DECIMAL(12,2)", signed + " * 1e9", "0|-0.01|9999999999.99", "NaN"},
 		{"numeric(18,18)", "DECIMAL(18,18)", signed, "0", ""},
 		{"numeric(38,10)", "DECIMAL(38,10)", signed + " * 1e27", "0|-1|-9999999999999999999999999999.9999999999", "NaN"},

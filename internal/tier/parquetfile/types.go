@@ -110,8 +110,8 @@ func (c Column) IcebergBound(text string) ([]byte, bool) {
 		return encoded, true
 	}
 	// A decimal is two's complement, most significant byte first, in as few bytes as it takes.
-	if value.Kind() == parquet.Int64 {
-		encoded = binary.BigEndian.AppendUint64(nil, uint64(value.Int64()))
+	if value.Kind() != parquet.FixedLenByteArray {
+		encoded = binary.BigEndian.AppendUint64(nil, uint64(integerOf(value)))
 	}
 	for len(encoded) > 1 && (encoded[0] == 0 && encoded[1] < 0x80 || encoded[0] == 0xff && encoded[1] >= 0x80) {
 		encoded = encoded[1:]

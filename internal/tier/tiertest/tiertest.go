@@ -129,3 +129,39 @@ const (
 		 "day": "0044-03-15 BC", "local": "294276-01-01", "raw": "\\x", "Odd \"Name": "", "numbers": []},
 		{"id": -3}]$$) v`
 )
+
+// Rebuild takes in the files of the store that the archive does not know.
+func (a *Archive) Rebuild(forgetMissing bool) (tier.Rebuilt, error) {
+	result, err := tier.Rebuild{Keeper: a.Keeper, AddRetired: a.writer.AddRetired, ForgetMissing: forgetMissing}.Run(a.t.Context())
+	var reread error
+	a.Table, reread = archive.ReadTable(a.t.Context(), a.Pool, a.Table.ID)
+	a.Must(reread)
+	return result, err
+}
+
+// Rename gives the archive's table another name. The empty table that gives it its shape keeps its own.
+func (a *Archive) Rename(name model.TableName) {
+	a.t.Helper()
+	a.Must(a.writer.Do(a.t.Context(), func(tx *archive.Tx) error {
+		if err := tx.Rename(a.t.Context(), &a.Table, name); err != nil {
+			return err
+		}
+		return tx.Save(a.t.Context(), a.Table)
+	}))
+}
+
+// Sibling makes another table of the source. Set Table to it to add and to tier its rows.
+func (a *Archive) Sibling(name, columns string) (t archive.Table) {
+	a.t.Helper()
+	ctx := a.t.Context()
+	a.Exec("CREATE TABLE " + name + " (" + columns + ")")
+	var oid uint32
+	a.Must(a.Pool.QueryRow(ctx, `SELECT $1::text::regclass::oid`, name).Scan(&oid))
+	tables, err := catalog.Describe(ctx, a.Pool, "", []uint32{oid})
+	a.Must(err)
+	a.Must(a.writer.Do(ctx, func(tx *archive.Tx) (err error) {
+		t, err = tx.Create(ctx, model.TableName{Schema: "public", Name: name}, name, tables[oid].Shape)
+		return err
+	}))
+	return t
+}

@@ -16,12 +16,13 @@ import (
 	"github.com/pgstow/pgstow/internal/core/model"
 )
 
-const accessKey = "pgstow-test-key"
+// AccessKey is the only one that the server accepts.
+const AccessKey = "pgstow-test-key"
 
 // Whatever imports this package, and its child processes, get fixed credentials and never look for a role.
 func init() {
 	for name, value := range map[string]string{
-		"AWS_ACCESS_KEY_ID": accessKey, "AWS_SECRET_ACCESS_KEY": "pgstow-test-secret", "AWS_SESSION_TOKEN": "",
+		"AWS_ACCESS_KEY_ID": AccessKey, "AWS_SECRET_ACCESS_KEY": "pgstow-test-secret", "AWS_SESSION_TOKEN": "",
 		"AWS_REGION": "us-east-1", "AWS_EC2_METADATA_DISABLED": "true", "AWS_WEB_IDENTITY_TOKEN_FILE": "",
 		"AWS_CONTAINER_CREDENTIALS_RELATIVE_URI": "", "AWS_CONTAINER_CREDENTIALS_FULL_URI": "",
 		"AWS_PROFILE": "", "AWS_CONFIG_FILE": os.DevNull, "AWS_SHARED_CREDENTIALS_FILE": os.DevNull,
@@ -52,7 +53,7 @@ func Start(t testing.TB) *Server {
 	s, s3 := &Server{}, gofakes3.New(backend).Server()
 	s.Inject(nil)
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if !strings.Contains(r.Header.Get("Authorization"), "Credential="+accessKey+"/") {
+		if !strings.Contains(r.Header.Get("Authorization"), "Credential="+AccessKey+"/") {
 			Refuse(w, http.StatusForbidden, "InvalidAccessKeyId")
 		} else if fault := *s.fault.Load(); fault != nil {
 			fault(w, r, s3)
