@@ -18,7 +18,8 @@ func (s *Server) archiveRoutes() {
 	route(s, op{id: "archive.list", method: http.MethodGet, path: "/archives", summary: "List the tables that you may read, with their columns"}, s.listArchives)
 	route(s, op{id: "archive.read", method: http.MethodGet, path: "/archives/{table}", audited: true, stream: true,
 		summary: "Read rows that have left the source; filter as in ?customer_id=eq.42"}, s.readArchive)
-	s.describeRows()
+	s.describeRows(prefix+"/archives/{table}", itemsPage)
+	s.postgRESTRoutes()
 }
 
 type archiveView struct {
@@ -79,13 +80,18 @@ func (s *Server) query(ctx context.Context, table access.Table, rules access.Row
 	return q, readProblem(err)
 }
 
+func fieldError(err error) *query.FieldError {
+	fault, _ := errors.AsType[*query.FieldError](err)
+	return fault
+}
+
 // readProblem words the failures of a read that its caller may know the cause of.
 func readProblem(err error) error {
-	if fault, ok := errors.AsType[*query.FieldError](err); ok {
+	if fault := fieldError(err); fault != nil {
 		return invalid(fault.Field, fault.Message)
 	}
 	for _, passing := range []error{query.ErrTooSlow, query.ErrChanging, tier.ErrReplaced, objectstore.ErrUnavailable,
-		objectstore.ErrCredentials, objectstore.ErrNoBucket, objectstore.ErrNotConfigured} {
+		objectstore.ErrCredentials, objectstore.ErrNoBucket, objectstore.ErrRegion, objectstore.ErrRefused, objectstore.ErrNotConfigured} {
 		if errors.Is(err, passing) {
 			return unavailable(passing.Error())
 		}

@@ -1,73 +1,21 @@
 package api
 
 import (
-	"bufio"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io"
-	"mime"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/danielgtaylor/huma/v2"
 
+	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/auth/access"
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/history/query"
-	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
-
-const (
-	mediaJSON   = "application/json"
-	mediaNDJSON = "application/x-ndjson"
-	mediaCSV    = "text/csv"
-)
-
-// rowsRequest is for the OpenAPI document. Filters are named after columns, so reading parses the whole query itself.
-type rowsRequest struct {
-	Table  string `path:"table" maxLength:"800" doc:"source.schema.table, source.table, or a plain name that only one of your tables has"`
-	Select string `query:"select" doc:"Columns, such as id,total"`
-	Order  string `query:"order" doc:"Such as created_at.desc,id. Default: the key, or the age column when filtering on it"`
-	Limit  string `query:"limit" doc:"Rows in a page, up to 10000. Default: 100 in JSON; every row in NDJSON and CSV"`
-	Cursor string `query:"cursor" doc:"next_cursor, or the header Next-Cursor, of the page before"`
-	Accept string `header:"Accept" doc:"application/json, application/x-ndjson or text/csv"`
-}
-
-func (s *Server) describeRows() {
-	row := &huma.Schema{Type: huma.TypeObject, AdditionalProperties: true}
-	s.huma.OpenAPI().Paths[prefix+"/archives/{table}"].Get.Responses["200"].Content = map[string]*huma.MediaType{
-		mediaJSON: {Schema: &huma.Schema{Type: huma.TypeObject, Properties: map[string]*huma.Schema{
-			"items": {Type: huma.TypeArray, Items: row}, "next_cursor": {Type: huma.TypeString},
-		}}},
-		mediaNDJSON: {Schema: row},
-		mediaCSV:    {Schema: &huma.Schema{Type: huma.TypeString}},
-	}
-}
-
-// negotiate picks the most wanted of the formats in an Accept header.
-func negotiate(accept string) (string, error) {
-	offered := map[string]string{
-		"*/*": mediaJSON, "application/*": mediaJSON, mediaJSON: mediaJSON, "text/*": mediaCSV, mediaCSV: mediaCSV,
-		mediaNDJSON: mediaNDJSON, "application/ndjson": mediaNDJSON, "application/jsonl": mediaNDJSON,
-	}
-	best, weight := "", 0.0
-	for part := range strings.SplitSeq(cmp.Or(accept, "*/*"), ",") {
-		media, params, _ := mime.ParseMediaType(part)
-		q, _ := strconv.ParseFloat(cmp.Or(params["q"], "1"), 64)
-		if strings.Contains(media, "*") {
-			q *= 0.9999 // A type that is named wins a tie.
-		}
-		if offered[media] != "" && q > weight {
-			best, weight = offered[media], q
-		}
-	}
-	if best == "" {
-		return "", refusal(http.StatusNotAcceptable, "Accept: ask for application/json, application/x-ndjson or text/csv")
-	}
-	return best, nil
-}
 
 // rowStream serves one read.
 type rowStream struct {
@@ -75,11 +23,14 @@ type rowStream struct {
 	call   *call
 	table  access.Table
 	query  query.Query
-	// endless is set when the reply runs on from page to page.
-	endless bool
-	page    query.Page
-	served  int
-	alerted bool
+	media  string
+	// postgREST is set for /rest/v1, and endless when the reply runs on from page to page.
+	postgREST, endless bool
+	page               query.Page
+	served             int
+	// total is negative unless the rows were counted.
+	total   int64
+	alerted []model.TableName
 }
 
 func (s *Server) readArchive(ctx context.Context, c *call, in *rowsRequest) (*huma.StreamResponse, error) {
@@ -87,22 +38,73 @@ func (s *Server) readArchive(ctx context.Context, c *call, in *rowsRequest) (*hu
 	if err != nil {
 		return nil, err
 	}
-	c.note("query", fmt.Sprintf("%.2000s", strings.ToValidUTF8(c.request.URL.RawQuery, "?")))
-	media, err := negotiate(in.Accept)
+	return (&rowStream{server: s, call: c, table: table}).open(ctx)
+}
+
+// open does all that can fail before the first byte is sent.
+func (r *rowStream) open(ctx context.Context) (*huma.StreamResponse, error) {
+	request := r.call.request
+	r.call.note("query", fmt.Sprintf("%.2000s", strings.ToValidUTF8(request.URL.RawQuery, "?")))
+	counted, err := wantsCount(request.Header)
 	if err != nil {
 		return nil, err
 	}
-	r := &rowStream{server: s, call: c, table: table}
-	if r.query, err = s.query(ctx, table, c.Rights.Rows(table), c.request.URL.RawQuery); err != nil {
+	if r.media, err = negotiate(request.Header.Get("Accept")); err != nil {
 		return nil, err
 	}
-	if r.endless = media != mediaJSON && r.query.Limit == 0; r.endless {
-		r.query.Limit = query.MaxLimit
+	if err := r.parse(ctx); err != nil {
+		return nil, err
 	}
 	if err := r.fetch(ctx); err != nil {
 		return nil, err
 	}
-	return &huma.StreamResponse{Body: func(huma.Context) { r.send(ctx, media) }}, nil
+	if r.total = -1; counted {
+		if err := r.count(ctx); err != nil {
+			return nil, err
+		}
+	}
+	if err := r.checkPage(); err != nil {
+		return nil, err
+	}
+	r.recordPage()
+	return &huma.StreamResponse{Body: func(huma.Context) { r.send(ctx) }}, nil
+}
+
+func (r *rowStream) cursor() string { return r.call.request.URL.Query().Get("cursor") }
+
+func (r *rowStream) parse(ctx context.Context) error {
+	mirror, err := r.server.mirror(ctx, r.table)
+	if err != nil {
+		return err
+	}
+	options := query.Options{Open: r.call.openEmbedded, PostgREST: r.postgREST}
+	if options.Tables, err = r.server.mirrors(ctx, r.table.Source); err != nil {
+		return err
+	}
+	if r.query, err = options.Parse(mirror, r.call.Rights.Rows(r.table), r.call.request.URL.RawQuery); err != nil {
+		return r.explain(err)
+	}
+	if err := applyRange(&r.query, r.call.request.Header.Get("Range"), r.cursor() != ""); err != nil {
+		return err
+	}
+	lines := r.media == mediaCSV || r.media == mediaNDJSON
+	r.endless = lines && r.query.Limit == 0 && r.call.request.Method != http.MethodHead
+	if r.query.Limit == 0 && (lines || r.postgREST && r.media == mediaJSON) {
+		r.query.Limit = query.MaxLimit
+	}
+	return nil
+}
+
+// openEmbedded applies to an embedded table the checks that reading it by its own name would meet.
+func (c *call) openEmbedded(mirror archive.Table) (access.Rows, error) {
+	table := access.Table{Source: mirror.Source, Name: mirror.Name}
+	if !c.Rights.Can(access.See, table) {
+		return access.Rows{}, query.ErrHidden
+	}
+	if !c.Rights.Can(access.Read, table) || c.rulesLeftBehind(mirror) {
+		return access.Rows{}, denied("select: your roles do not let you read " + table.String())
+	}
+	return c.Rights.Rows(table), nil
 }
 
 // fetch reads the next page.
@@ -113,78 +115,73 @@ func (r *rowStream) fetch(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if r.query, err = r.query.After(cmp.Or(r.page.Next, r.call.request.URL.Query().Get("cursor"))); err != nil {
+	q := r.query
+	if r.page.Next != "" {
+		q.Offset = 0
+	}
+	if q, err = q.After(cmp.Or(r.page.Next, r.cursor())); err != nil {
+		return r.explain(err)
+	}
+	r.page, err = q.Page(ctx, db.Read, r.call.catalog.objectStore)
+	return r.explain(err)
+}
+
+func (r *rowStream) count(ctx context.Context) error {
+	if rows := len(r.page.Rows); r.page.Next == "" && r.cursor() == "" && !r.query.None && (rows > 0 || r.query.Offset == 0) {
+		r.total = int64(r.query.Offset + rows) // The page reaches the end.
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	db, err := r.server.archives.Of(ctx, r.table.Source)
+	if err != nil {
 		return err
 	}
-	if r.page, err = r.query.Page(ctx, db.Read, r.call.catalog.objectStore); err != nil {
-		if p := expected(readProblem(err)); p != nil && p.Status >= http.StatusInternalServerError {
-			r.server.log.Error("could not read the archive", "request_id", r.call.id, "table", r.table.String(), "error", err)
+	r.total, err = r.query.Count(ctx, db.Read, r.call.catalog.objectStore)
+	return r.explain(err)
+}
+
+// checkPage refuses a first page that is not what the request's headers ask for.
+func (r *rowStream) checkPage() error {
+	switch rows := len(r.page.Rows); {
+	case r.total >= 0 && int64(r.query.Offset) > r.total:
+		r.call.writer.Header().Set("Content-Range", contentRange(-1, 0, r.total))
+		return refusal(http.StatusRequestedRangeNotSatisfiable, fmt.Sprintf("an offset of %d was asked for, but there are only %d rows", r.query.Offset, r.total))
+	case r.media == mediaObject && (rows != 1 || r.page.Cut):
+		found := fmt.Sprintf("The result contains %d rows", rows) // PostgREST's clients look for these words.
+		if r.page.Next != "" {
+			found += " or more"
 		}
-		return readProblem(err)
-	}
-	r.served += len(r.page.Rows)
-	r.call.note("rows", strconv.Itoa(r.served))
-	if r.page.Alerting && !r.alerted {
-		r.alerted = true
-		r.server.rowAlert(r.call, r.table)
+		describeFault(r.call, "PGRST116", found)
+		return refusal(http.StatusNotAcceptable, "one object was asked for, and there is not exactly one row. "+found)
+	case r.postgREST && r.page.Cut && !r.endless: // Its clients take a short page for the last.
+		return invalid("limit", fmt.Sprintf("the reply would pass 16 MiB: ask for up to %d rows, or for fewer columns", rows))
 	}
 	return nil
 }
 
-func (r *rowStream) send(ctx context.Context, media string) {
-	header := r.call.writer.Header()
-	header.Set("Content-Type", map[string]string{mediaJSON: media, mediaNDJSON: media, mediaCSV: media + "; charset=utf-8"}[media])
-	header.Add("Vary", "Accept")
-	if r.page.Next != "" && !r.endless {
-		header.Set("Next-Cursor", r.page.Next)
-		if next := r.call.request.URL.Query(); len(r.call.request.URL.RawQuery) < 2000 { // Proxies refuse long headers.
-			next.Set("cursor", r.page.Next)
-			header.Set("Link", fmt.Sprintf(`<%s?%s>; rel="next"`, r.call.request.URL.EscapedPath(), next.Encode()))
+// recordPage tells the audit log and the alert rules of the rows that are about to be sent.
+func (r *rowStream) recordPage() {
+	if r.call.request.Method == http.MethodHead {
+		return
+	}
+	r.served += len(r.page.Rows)
+	r.call.note("rows", strconv.Itoa(r.served))
+	for _, name := range r.page.Alerts {
+		if !slices.Contains(r.alerted, name) {
+			r.alerted = append(r.alerted, name)
+			r.server.rowAlert(r.call, access.Table{Source: r.table.Source, Name: name})
 		}
-	}
-	r.call.writer.WriteHeader(http.StatusOK)
-	out := bufio.NewWriterSize(r.call.writer, 32<<10)
-	var err error
-	if media == mediaJSON {
-		r.sendJSON(out)
-	} else {
-		err = r.sendLines(ctx, out, media)
-	}
-	if err = errors.Join(err, out.Flush()); err != nil {
-		r.call.note("error", "the reply was cut short")
-		panic(http.ErrAbortHandler) // Ending normally would pass a part off as the whole.
 	}
 }
 
-// sendJSON leaves errors to the writer, which keeps the first until it is flushed.
-func (r *rowStream) sendJSON(out *bufio.Writer) {
-	object := query.JSON(r.query.Columns)
-	_, _ = out.WriteString(`{"items":[`)
-	for i, row := range r.page.Rows {
-		if i > 0 {
-			_ = out.WriteByte(',')
-		}
-		_, _ = out.Write(object(out.AvailableBuffer(), row))
+// explain words the failure of a read, and logs the cause of one that is not the caller's.
+func (r *rowStream) explain(err error) error {
+	if fault := fieldError(err); fault != nil {
+		describeFault(r.call, fault.Code, "")
 	}
-	fmt.Fprintf(out, "],\"next_cursor\":%q}\n", r.page.Next)
-}
-
-func (r *rowStream) sendLines(ctx context.Context, out io.Writer, media string) (err error) {
-	var write func(parquetfile.Row) error
-	if media == mediaCSV {
-		write, err = query.CSV(out, r.query.Columns)
-	} else {
-		write = query.NDJSON(out, r.query.Columns)
+	if p := expected(readProblem(err)); p != nil && p.Status >= http.StatusInternalServerError {
+		r.server.log.Error("could not read the archive", "request_id", r.call.id, "table", r.table.String(), "error", err)
 	}
-	for ; err == nil; err = r.fetch(ctx) {
-		for _, row := range r.page.Rows {
-			if err := write(row); err != nil {
-				return err
-			}
-		}
-		if !r.endless || r.page.Next == "" {
-			return nil
-		}
-	}
-	return err
+	return readProblem(err)
 }

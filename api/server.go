@@ -96,7 +96,7 @@ func New(options Options) (*Server, error) {
 			return nil, err
 		}
 	}
-	s.router.Use(s.observe)
+	s.router.Use(s.observe, s.forClientLibraries)
 	s.huma = humachi.New(s.router, describe(options.Version))
 	s.routes()
 	return s, s.docsRoutes()

@@ -132,6 +132,7 @@ var routeTable = []struct{ route, path, body, want string }{
 	{"GET /status/{table}/samples", "shop.orders", "", "401 403 403 200 200 200 403 200"},
 
 	{"GET /archives", "", "", anyUser},
+	{"GET /rest/v1/{table}", "shop.orders", "", "401 403 403 200 200 200 403 200"},
 	{"GET /archives/{table}", "shop.orders", "", "401 403 403 200 200 200 403 200"},
 	{"GET /exports", "", "", anyUser},
 	{"POST /exports", "", `{"table": "shop.orders", "format": "csv", "filter": "region=eq.eu"}`, "401 403 403 202 202 202 403 202"},
@@ -234,6 +235,9 @@ func (w *world) fill(text string) string {
 
 // pathOf fills a pattern's parameters from values, and adds any value left over.
 func pathOf(pattern string, values []string) string {
+	if strings.HasPrefix(pattern, restPrefix) {
+		pattern = "/" + pattern
+	}
 	parts := strings.Split(pattern, "/")
 	for i, part := range parts {
 		if strings.HasPrefix(part, "{") {
