@@ -42,6 +42,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(
 		initCommand(), checkCommand(), onceCommand(), runCommand(), statusCommand(), verifyCommand(), restoreCommand(),
 		holdCommand(), eraseCommand(),
+		linkCommand(), rebuildManifestCommand(),
 		teardownCommand(), acceptCommand(), clusterCommand(), resetAdminCommand(), demoCommand(), versionCommand(),
 	)
 	return root

@@ -25,6 +25,7 @@ func (w *Worker) Once(ctx context.Context, jobs []model.Execution) (done []model
 				return err
 			}
 			s.newHistoryWatch().review(ctx)
+			s.followLink(ctx, nil)
 			return behind
 		})
 		if !errors.Is(err, mirror.ErrStartOver) {

@@ -132,15 +132,11 @@ var reconnecting = retry.Schedule{First: 150 * time.Millisecond, Longest: 4 * ti
 // It returns nil then, or ErrFenced.
 func (w *Worker) Run(ctx context.Context) error {
 	ctx, stop := context.WithCancel(ctx)
-	watched := make(chan struct{})
-	go func() {
-		defer close(watched)
-		w.watchHealth(ctx)
-	}()
-	defer func() {
-		stop()
-		<-watched
-	}()
+	var watchers sync.WaitGroup
+	watchers.Go(func() { w.watchHealth(ctx) })
+	watchers.Go(func() { w.watchLink(ctx) })
+	defer watchers.Wait()
+	defer stop()
 	for pauses := reconnecting.Pauses(); ; {
 		began := time.Now()
 		err := w.serve(ctx, func(ctx context.Context, s *session) error { return s.serveQueue(ctx) })
