@@ -45,7 +45,10 @@ func (c *call) maySave(ctx context.Context, old registry.Policy, next model.Poli
 	if err != nil {
 		return err
 	}
-	return c.mayReadWhole(ctx, tables, "this could purge or forget rows that your row rules hide: ask an admin")
+	if err := c.mayReadWhole(ctx, tables, "this could purge or forget rows that your row rules hide: ask an admin"); err != nil {
+		return err
+	}
+	return c.mayPurge(ctx, tableOf(old)) // The archive may have children that the source no longer links.
 }
 
 // mayDelete judges deleting a policy as a change to a blank one.
@@ -76,7 +79,7 @@ func (c *call) mayDelete(ctx context.Context, old registry.Policy) error {
 
 // mayPurge checks the right to start a purge, which takes the history of a table's children too.
 func (c *call) mayPurge(ctx context.Context, table access.Table) error {
-	if c.Rights.Admin() {
+	if c.Rights.Can(access.Manage, access.Table{Source: table.Source}) && !c.Rights.LimitedIn(table.Source) {
 		return nil
 	}
 	tables, err := c.archivedFamily(ctx, table)
@@ -134,9 +137,6 @@ func (c *call) followedChildren(ctx context.Context, source string, p model.Poli
 func (c *call) archivedFamily(ctx context.Context, table access.Table) ([]access.Table, error) {
 	names := []model.TableName{table.Name}
 	if policy, err := registry.GetPolicy(c.catalog.state, table.Source, table.Name); err == nil {
-		if policy.Children.IsZero() && len(policy.References) == 0 && policy.Unlink.IsZero() {
-			return []access.Table{table}, nil
-		}
 		names = append(names, access.NamedTables(policy.Policy)...)
 	}
 	mirrors, err := c.server.mirrors(ctx, table.Source)
@@ -192,6 +192,9 @@ func (c *call) maySeeErrors(table access.Table) bool {
 	}
 	ctx, cancel := context.WithTimeout(c.request.Context(), eventPatience)
 	defer cancel()
+	if p, err := registry.GetPolicy(c.catalog.state, table.Source, table.Name); err == nil && access.SameLinks(p.Policy, model.Policy{}) {
+		return c.mayReadWhole(ctx, []access.Table{table}, hiddenReason) == nil // This works while the archive is down.
+	}
 	tables, err := c.archivedFamily(ctx, table)
 	return err == nil && c.mayReadWhole(ctx, tables, hiddenReason) == nil
 }

@@ -42,7 +42,7 @@ type Options struct {
 	Version                string
 	// Cluster describes the nodes, and the sources that each owns.
 	Cluster func(context.Context) (model.Cluster, error)
-	// Ready says why this node should get no traffic, or nil.
+	// Ready says why this node should get no traffic, or nil. kv.ErrNoQuorum means that it can still serve reads.
 	Ready func() error
 	// Metrics serves /metrics to those who may read it.
 	Metrics http.Handler

@@ -40,6 +40,7 @@ const (
 var routeTable = []struct{ route, path, body, want string }{
 	{"GET /health", "", "", anyone},
 	{"GET /ready", "", "", anyone},
+	{"GET /ready/reads", "", "", anyone},
 	{"GET /docs", "", "", anyone},
 	{"GET /openapi.json", "", "", anyone},
 	{"GET /metrics", "", "", "401 403 200 403 403 403 403 200"},
