@@ -3,6 +3,7 @@ LDFLAGS := -s -w -X main.version=$(VERSION)
 TOOLS   ?= $(HOME)/.cache/pgstow/tools
 LINT    := $(TOOLS)/golangci-lint-v2.15.0
 NFPM    := $(TOOLS)/nfpm-v2.48.0
+RELEASE_TOOLS := $(TOOLS)/release
 
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
 
@@ -12,7 +13,7 @@ PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/engine/worker/... ./internal/engine/preflight/...
 VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans
 
-.PHONY: help build test test-compat test-versions test-matrix test-console test-duckdb test-pooler test-rules test-suppliers lint demo bench chaos chaos-checks model dist clean
+.PHONY: help build test test-compat test-versions test-matrix test-console test-client lint-release test-duckdb test-pooler test-rules test-suppliers lint demo bench chaos chaos-checks model dist clean
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -41,6 +42,9 @@ test-console: ## type-check the console, then drive it in Chromium (SCREENSHOTS=
 	npx --yes --package typescript@7.1.2 tsc --project api/console
 	$(TEST) -tags browser ./api/console
 
+test-client: ## generate a client from the OpenAPI document, and run the manual's walk with it (needs npm)
+	$(TEST) -tags client -run GeneratedClient ./api
+
 test-duckdb: ## read tiered files with DuckDB, and compare with PostgreSQL (needs a C++ compiler)
 	$(TEST) -tags duckdb -run DuckDB ./internal/tier
 
@@ -56,6 +60,15 @@ test-suppliers: ## fetch PostgreSQL in each way, and start it (needs micromamba 
 
 lint: $(LINT) ## run golangci-lint, which includes go vet and the formatters' checks
 	$(LINT) run $(PKGS)
+
+# GoReleaser's check wants a remote, which a copy of the tree may lack, so it runs in an empty repository that has one.
+lint-release: $(RELEASE_TOOLS) ## check the GitHub workflows and GoReleaser's configuration (needs micromamba)
+	$(RELEASE_TOOLS)/bin/actionlint .github/workflows/*.yml
+	dir=$$(mktemp -d) && trap 'rm -rf "$$dir"' EXIT && cd "$$dir" && git init -q && \
+		git remote add origin https://github.com/pgstow/pgstow && $(RELEASE_TOOLS)/bin/goreleaser check "$(CURDIR)/.goreleaser.yaml"
+
+$(RELEASE_TOOLS):
+	micromamba create --yes --quiet --prefix $@ --channel conda-forge actionlint goreleaser
 
 $(LINT):
 	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
