@@ -68,6 +68,13 @@ func survey(ctx context.Context, file *cli.StarterFile) error {
 	}
 	defer pg.Close(conn)
 	file.Name = cmp.Or(file.Name, cli.SourceName(cmp.Or(conn.Config().Database, conn.Config().User)))
-	file.Tables, err = discover.Tables(ctx, conn)
+	tables, err := discover.Tables(ctx, conn)
+	if err != nil {
+		return err
+	}
+	if _, err := conn.Exec(ctx, `SET statement_timeout = '3s'`); err != nil {
+		return err
+	}
+	file.Tables, err = discover.Suggest(ctx, conn, tables, cli.Suggestions)
 	return err
 }

@@ -79,3 +79,40 @@ func TestAges(t *testing.T) {
 		}
 	}
 }
+
+func TestSuggestions(t *testing.T) {
+	t.Parallel()
+	db := pgtest.Source(t)
+	db.Exec(`
+		CREATE TABLE ci_builds (id bigint PRIMARY KEY, created_at timestamptz NOT NULL, started_at timestamptz, finished_at timestamptz);
+		CREATE INDEX ON ci_builds (created_at);
+		CREATE TABLE ci_steps (build_id int); CREATE TABLE other_steps (build_id int); CREATE TABLE traces (ci_build_id uuid);
+		CREATE TABLE artifacts (ci_build_id int REFERENCES ci_builds); CREATE TABLE reviews (build int REFERENCES ci_builds ON DELETE SET NULL);
+		CREATE TABLE notes (noteable_type text, noteable_id int); INSERT INTO notes VALUES ('Ci::Build', 1), ('Issue', 1);
+		CREATE TABLE shop_order (id int PRIMARY KEY, placed date);
+		CREATE TABLE django_content_type (id int, app_label text, model text); INSERT INTO django_content_type VALUES (7, 'shop', 'order');
+		CREATE TABLE tagged (content_type_id int, object_id int); INSERT INTO tagged VALUES (7, 1);
+		CREATE TABLE events (event_id text NOT NULL UNIQUE, received_ts bigint, wait_time int, byte_count bigint, taken bigint);
+		INSERT INTO events SELECT g, 1700000000000 + g, 1700000000, 1700000000, 1700000000000000000 FROM generate_series(1, 50) g;
+		CREATE TABLE edges (event_id text);
+		CREATE TABLE history (itemid bigint, clock int, boot_time int); INSERT INTO history VALUES (1700000000, 1700000000, 42), (1700000000, 0, 42)`)
+	conn := db.Connect()
+	tables, err := discover.Tables(t.Context(), conn)
+	pgtest.Must(t, err)
+	suggestions, err := discover.Suggest(t.Context(), conn, tables, 20)
+	pgtest.Must(t, err)
+	got := map[string]string{}
+	for _, s := range suggestions {
+		got[s.Name] = fmt.Sprint(pg.Each(s.AgeColumns, func(c discover.AgeColumn) string { return c.Name + "/" + c.Unit }), s.UniqueIndex, s.Owned, s.Pointing, s.References)
+	}
+	for table, want := range map[string]string{
+		"ci_builds":  "[finished_at/ created_at/ started_at/]ci_builds_pkey[artifacts] [reviews] [{ci_steps [build_id]  [] } {notes [noteable_id]  [] noteable_type = 'Ci::Build'}]",
+		"shop_order": "[placed/]shop_order_pkey[] [] [{tagged [object_id]  [] content_type_id = 7}]",
+		"events":     "[received_ts/ms taken/ns]events_event_id_key[] [] [{edges [event_id]  [event_id] }]",
+		"history":    "[clock/s][] [] []",
+	} {
+		if got[table] != want {
+			t.Errorf("%s:\n got %s\nwant %s", table, got[table], want)
+		}
+	}
+}

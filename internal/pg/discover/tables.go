@@ -31,6 +31,8 @@ type Table struct {
 	Partitions   []Partition `json:"partitions"`
 	// AgeColumns could date a row. The likeliest comes first.
 	AgeColumns []AgeColumn `json:"age_columns"`
+	// candidates are all its columns whose type could date a row.
+	candidates []AgeColumn
 }
 
 // Partition is a leaf of a partitioned table.
@@ -87,9 +89,9 @@ const listTables = `
 func Tables(ctx context.Context, db pg.Querier) ([]Table, error) {
 	rows, _ := db.Query(ctx, listTables)
 	tables, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (t Table, err error) {
-		err = row.Scan(&t.Schema, &t.Name, &t.Rows, &t.Bytes, &t.Key, &t.PartitionKey, &t.Partitions, &t.AgeColumns)
+		err = row.Scan(&t.Schema, &t.Name, &t.Rows, &t.Bytes, &t.Key, &t.PartitionKey, &t.Partitions, &t.candidates)
 		t.Table = model.TableName{Schema: t.Schema, Name: t.Name}.String()
-		t.AgeColumns = likeliest(t.AgeColumns, t.PartitionKey)
+		t.AgeColumns = likeliest(t.candidates, t.PartitionKey)
 		return t, err
 	})
 	if err != nil {
