@@ -77,11 +77,6 @@ func CopyRows(ctx context.Context, conn *pgconn.PgConn, t *catalog.Table, column
 	return Pipe(ctx, conn, query, load)
 }
 
-// CopyWithDigests is CopyRows for a whole table, with each row's digest after its columns.
-func CopyWithDigests(ctx context.Context, conn *pgconn.PgConn, t *catalog.Table, columns []model.Column, load func(io.Reader) error) error {
-	return Pipe(ctx, conn, fmt.Sprintf("SELECT %s, %s FROM %s AS t", copyList(columns), rowset.Source.Digest("t.", columns), t.From()), load)
-}
-
 func copyList(columns []model.Column) string {
 	return pg.Join(columns, func(c model.Column) string { return rowset.ForCopy(rowset.Source.Value("t.", c), c.OID) })
 }
