@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/pg/change"
 	"github.com/pgstow/pgstow/internal/pg/rowset"
@@ -95,7 +96,7 @@ func (k *keyless) queue() {
 		list := a.fates(func(i int) fate { return k.leaving[i].fate }) + ", " + k.named(a, func(i int) change.Row { return k.leaving[i].row })
 		k.pipeline.queue(k.Table.openPartitionSQL())
 		k.pipeline.queue(k.Table.takeCopiesSQL(fmt.Sprintf("SELECT _stow_state, _stow_lsn, %s AS digest FROM (SELECT %s FROM %s) AS r",
-			rowset.Archive.Digest("", k.active), list, a.from())), a.params...)
+			k.liveDigest(), list, a.from())), a.params...)
 	}
 	k.queueShortLived(k.shortLived)
 	if added := slices.DeleteFunc(k.added, func(row change.Row) bool { return row == nil }); len(added) > 0 {
@@ -104,6 +105,23 @@ func (k *keyless) queue() {
 		k.pipeline.queue(k.Table.addCopiesSQL("SELECT "+list+" FROM "+a.from()), a.params...)
 	}
 	*k = *newKeyless(k.run)
+}
+
+// liveDigest is the digest under which the live table has the row r. While a new column awaits its
+// reconcile, a row that has not been written since holds NULL there, whatever the source gave it.
+func (k *keyless) liveDigest() string {
+	whole := rowset.Archive.Digest("r.", k.active)
+	if !slices.ContainsFunc(k.active, func(c model.Column) bool { return c.Unfilled }) {
+		return whole
+	}
+	unfilled := pg.Join(k.active, func(c model.Column) string {
+		if c.Unfilled {
+			return "NULL::" + c.Type + " AS " + pg.Ident(c.Name)
+		}
+		return "r." + pg.Ident(c.Name)
+	})
+	return fmt.Sprintf("CASE WHEN EXISTS (SELECT FROM %s WHERE _stow_digest = %s) THEN %[2]s ELSE (SELECT %s FROM (SELECT %s) AS unfilled) END",
+		k.Table.Live(), whole, rowset.Archive.Digest("unfilled.", k.active), unfilled)
 }
 
 // addCopiesSQL inserts the rows of a query, which yields the active columns by name, into a keyless table.

@@ -151,7 +151,7 @@ func (m *migration) addColumns(ctx context.Context) error {
 		statements []string
 		lastID     int64
 	)
-	err := m.QueryRow(ctx, `SELECT coalesce(pg_sequence_last_value(pg_get_serial_sequence($1, '_stow_id')), 0)`, m.t.Cold()).Scan(&lastID)
+	err := m.QueryRow(ctx, `SELECT coalesce(pg_sequence_last_value(pg_get_serial_sequence($1, '_stow_id')), -1)`, m.t.Cold()).Scan(&lastID)
 	if err != nil {
 		return err
 	}

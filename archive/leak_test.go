@@ -1,0 +1,9 @@
+package archive_test
+
+import (
+	"testing"
+
+	"github.com/pgstow/pgstow/test/pgtest"
+)
+
+func TestMain(m *testing.M) { pgtest.CheckLeaks(m) }
