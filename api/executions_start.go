@@ -16,8 +16,8 @@ const maxQueued = 20
 type executionRequest struct {
 	Table   string          `json:"table" maxLength:"800" doc:"source.schema.table, source.table, or a plain name that only one of your tables has"`
 	Source  string          `json:"source,omitempty" maxLength:"63" doc:"If given, table is spelled as in a policy"`
-	Kind    model.Kind      `json:"kind,omitempty" enum:"archive,purge,restore,verify,tier,erase" default:"archive"`
-	DryRun  bool            `json:"dry_run,omitempty" doc:"For archive, purge, restore and erase: count, and change nothing"`
+	Kind    model.Kind      `json:"kind,omitempty" enum:"archive,purge,restore,verify,tier,reclaim,erase" default:"archive"`
+	DryRun  bool            `json:"dry_run,omitempty" doc:"For archive, reclaim, purge, restore and erase: count, and change nothing"`
 	Repair  bool            `json:"repair,omitempty" doc:"For verify: repair what it finds"`
 	Restore *restoreRequest `json:"restore,omitempty"`
 	Erase   *eraseRequest   `json:"erase,omitempty" doc:"For an admin"`
@@ -72,8 +72,8 @@ func (r executionRequest) check(spec model.Spec, table access.Table) error {
 	policy, _ := spec.Policy(table.Name)
 	key := map[model.Kind]string{model.KindArchive: "archive_after", model.KindPurge: "purge_after", model.KindTier: "tier_after"}[r.Kind]
 	switch {
-	case key == "" && r.Kind != model.KindRestore && r.Kind != model.KindVerify && r.Kind != model.KindErase:
-		return invalid("kind", "write archive, purge, restore, verify, tier or erase")
+	case key == "" && r.Kind != model.KindRestore && r.Kind != model.KindVerify && r.Kind != model.KindReclaim && r.Kind != model.KindErase:
+		return invalid("kind", "write archive, purge, reclaim, restore, verify, tier or erase")
 	case (r.Kind == model.KindErase) != (r.Erase != nil):
 		return invalid("erase", `it goes with kind erase, which needs it, as in {"filter": "customer_id=eq.42"}`)
 	case (r.Kind == model.KindRestore) != (r.Restore != nil):
@@ -81,7 +81,7 @@ func (r executionRequest) check(spec model.Spec, table access.Table) error {
 	case r.Repair && r.Kind != model.KindVerify:
 		return invalid("repair", "it goes only with kind verify")
 	case r.DryRun && (r.Kind == model.KindVerify || r.Kind == model.KindTier):
-		return invalid("dry_run", "it goes only with kind archive, purge, restore or erase")
+		return invalid("dry_run", "it goes only with kind archive, reclaim, purge, restore or erase")
 	case key != "" && !slices.ContainsFunc(policy.Jobs(), func(job model.Job) bool { return job.Kind == r.Kind }):
 		return invalid("kind", table.String()+" has no policy with "+key)
 	case len(spec.Policies) == 0:

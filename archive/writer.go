@@ -118,6 +118,9 @@ func (w *Writer) Ping(ctx context.Context) error {
 // Close gives the lease up.
 func (w *Writer) Close() { pg.Close(w.presence) }
 
+// FenceSQL is a statement that fails once the lease has passed to another, and keeps it from passing until its transaction ends.
+func (w *Writer) FenceSQL() string { return w.fenceSQL() }
+
 func (w *Writer) fenceSQL() string {
 	return fmt.Sprintf("SELECT pgstow.fence(%s, %d)", pg.Literal(w.Source), w.lease)
 }

@@ -39,6 +39,8 @@ type decoder struct {
 	position uint64
 
 	inTransaction, skip, urgent bool
+	// unchanged is set in a transaction whose updates only move rows within their table.
+	unchanged bool
 	// template carries what the changes of the current transaction share.
 	template change.Change
 }
@@ -55,7 +57,7 @@ func (d *decoder) decode(message []byte) error {
 			return change.ErrMalformed
 		}
 		d.template = change.Change{LSN: binary.BigEndian.Uint64(body), XID: binary.BigEndian.Uint32(body[16:])}
-		d.inTransaction, d.skip, d.urgent = true, d.template.LSN < d.position, false
+		d.inTransaction, d.skip, d.urgent, d.unchanged = true, d.template.LSN < d.position, false, false
 	case 'C':
 		return d.commit(body)
 	case 'R':
@@ -98,6 +100,7 @@ func (d *decoder) mark(body []byte) {
 	if prefix, rest, _ := bytes.Cut(body[9:], []byte{0}); string(prefix) == d.prefix && len(rest) >= 4 {
 		d.template.Ours = d.template.Ours || string(rest[4:]) == markOurs
 		d.urgent = d.urgent || string(rest[4:]) == markBarrier
+		d.unchanged = d.unchanged || string(rest[4:]) == markUnchanged
 	}
 }
 
@@ -145,7 +148,7 @@ func (d *decoder) start(op change.Op, body []byte) (change.Change, error) {
 
 func (d *decoder) row(op change.Op, body []byte) error {
 	c, err := d.start(op, body)
-	if err != nil || d.skip {
+	if err != nil || d.skip || d.unchanged && op == change.Update {
 		return err
 	}
 	for body = body[4:]; len(body) > 0; {

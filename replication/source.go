@@ -77,8 +77,9 @@ func (s *Source) Close() { s.Pool.Close() }
 
 // The marks that pgstow writes to the WAL.
 const (
-	markOurs    = "ours"
-	markBarrier = "barrier"
+	markOurs      = "ours"
+	markBarrier   = "barrier"
+	markUnchanged = "unchanged"
 )
 
 func (s *Source) markSQL(mark string) string {
@@ -87,6 +88,9 @@ func (s *Source) markSQL(mark string) string {
 
 // MarkSQL is a statement that tells the stream that the rest of its transaction is pgstow's own.
 func (s *Source) MarkSQL() string { return "SELECT " + s.markSQL(markOurs) }
+
+// MarkUnchangedSQL is a statement that tells the stream that the updates in the rest of its transaction change no value.
+func (s *Source) MarkUnchangedSQL() string { return "SELECT " + s.markSQL(markUnchanged) }
 
 // Barrier returns a position that lies after every commit so far, and makes the stream hurry there.
 func (s *Source) Barrier(ctx context.Context) (lsn uint64, err error) {

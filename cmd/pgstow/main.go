@@ -40,7 +40,7 @@ func rootCommand() *cobra.Command {
 	root.PersistentFlags().StringP("config", "c", "pgstow.yaml", "the configuration `file`")
 	root.PersistentFlags().Bool("json", false, "print the result as JSON")
 	root.AddCommand(
-		initCommand(), checkCommand(), onceCommand(), runCommand(), statusCommand(), verifyCommand(), restoreCommand(),
+		initCommand(), checkCommand(), onceCommand(), runCommand(), statusCommand(), verifyCommand(), restoreCommand(), reclaimCommand(),
 		holdCommand(), eraseCommand(),
 		linkCommand(), rebuildManifestCommand(),
 		teardownCommand(), acceptCommand(), clusterCommand(), resetAdminCommand(), demoCommand(), versionCommand(),

@@ -111,6 +111,12 @@ func remarks(e model.Execution) (notes []string) {
 			notes = append(notes, fmt.Sprintf("changed %s pointers in %s", humanize.Comma(e.Unlinked[key]), key))
 		}
 	}
+	if e.Bytes != nil && e.DryRun {
+		notes = append(notes, fmt.Sprintf("would return about %s on the source and %s in the archive, and needs about %s of free disk on the source meanwhile",
+			size(*e.Bytes), size(e.ArchiveBytes), size(e.RoomBytes)))
+	} else if e.Bytes != nil {
+		notes = append(notes, fmt.Sprintf("returned %s on the source and %s in the archive", size(*e.Bytes), size(e.ArchiveBytes)))
+	}
 	if e.LimitedBy != "" {
 		notes = append(notes, "slowed most by "+e.LimitedBy)
 	}

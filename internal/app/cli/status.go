@@ -66,6 +66,9 @@ func tables(w io.Writer, all []model.TableStatus) {
 		if t.Reason != "" {
 			line(w, "%s: %s", t.Table, t.Reason)
 		}
+		if t.ReclaimableBytes > 0 && 10*t.ReclaimableBytes >= t.SourceBytes {
+			line(w, "%s: about %s could be reclaimed, with pgstow reclaim --table %[1]s", t.Table, size(t.ReclaimableBytes))
+		}
 		if e := t.LastExecution; e != nil && e.Error != "" && e.Error != t.Reason {
 			line(w, "%s: %s", t.Table, e.Error)
 		}

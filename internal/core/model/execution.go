@@ -11,6 +11,7 @@ const (
 	KindPurge   Kind = "purge"
 	KindRestore Kind = "restore"
 	KindVerify  Kind = "verify"
+	KindReclaim Kind = "reclaim"
 	KindTier    Kind = "tier"
 )
 
@@ -109,6 +110,11 @@ type Detail struct {
 	LimitedBy string `json:"limited_by,omitempty"`
 	// FallingBehind marks a removal during which rows fell due faster than they left.
 	FallingBehind bool `json:"falling_behind,omitempty"`
+	// Bytes is the space that a reclaim returned on the source, and ArchiveBytes in the archive. A dry run estimates them.
+	Bytes        *int64 `json:"bytes,omitempty"`
+	ArchiveBytes int64  `json:"archive_bytes,omitempty"`
+	// RoomBytes estimates the free disk that a reclaim needs on the source for a while.
+	RoomBytes int64 `json:"room_bytes,omitempty"`
 	// Family is drawn by a dry run.
 	Family *FamilyNode `json:"family,omitempty"`
 	// Certificate is an erasure's.

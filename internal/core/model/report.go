@@ -133,6 +133,8 @@ type TableStatus struct {
 	ArchiveBytes int64      `json:"archive_bytes"`
 	TieredRows   int64      `json:"tiered_rows"`
 	TieredBytes  int64      `json:"tiered_bytes"`
+	// ReclaimableBytes estimates, from a sample, what reclaim would return on the source.
+	ReclaimableBytes int64 `json:"reclaimable_bytes"`
 	// OldestDue is the age value of the oldest row past its cutoff, where an index can tell.
 	OldestDue *time.Time `json:"oldest_due,omitempty"`
 	// FallingBehind tells whether rows fell due faster than the latest removal took them; LimitedBy says what slowed it most.

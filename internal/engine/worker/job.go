@@ -114,6 +114,8 @@ func (j *job) do(ctx context.Context) (err error) {
 		return j.verify(ctx)
 	case kind == model.KindRestore:
 		return j.restore(ctx)
+	case kind == model.KindReclaim:
+		return j.reclaim(ctx)
 	case j.e.DryRun:
 		done, err := DryRun(ctx, *j.spec.Load(), []model.Execution{j.snapshot()})
 		if err == nil {

@@ -1,6 +1,7 @@
 package worker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -12,9 +13,10 @@ import (
 )
 
 // Once mirrors, catches up, runs jobs, and stops. A job needs Table, Kind and Request. Removals that
-// stand together in the list run side by side, children first; other jobs run in their order.
+// stand together in the list run side by side, children first; other jobs run in their order, and last the reclaims that policies ask for.
 func (w *Worker) Once(ctx context.Context, jobs []model.Execution) (done []model.Execution, err error) {
 	results := make([]model.Execution, len(jobs))
+	var reclaims []model.Execution
 	for range 3 {
 		err = w.serve(ctx, func(ctx context.Context, s *session) error {
 			behind := s.mirror.CatchUp(ctx)
@@ -26,13 +28,19 @@ func (w *Worker) Once(ctx context.Context, jobs []model.Execution) (done []model
 			}
 			s.newHistoryWatch().review(ctx)
 			s.followLink(ctx, nil)
-			return behind
+			s.cleanUpReclaims(ctx)
+			var following []model.Execution
+			for _, e := range results {
+				following = append(following, s.reclaimsAfter(ctx, e)...)
+			}
+			reclaims = make([]model.Execution, len(following))
+			return cmp.Or(s.runJobs(ctx, following, reclaims), behind)
 		})
 		if !errors.Is(err, mirror.ErrStartOver) {
 			break
 		}
 	}
-	return slices.DeleteFunc(results, func(e model.Execution) bool { return e.ID == 0 }), err
+	return slices.DeleteFunc(append(results, reclaims...), func(e model.Execution) bool { return e.ID == 0 }), err
 }
 
 // runJobs runs the jobs that have no result yet.

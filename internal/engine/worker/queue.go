@@ -17,14 +17,20 @@ import (
 
 const queueInterval = 250 * time.Millisecond
 
-// serveQueue runs queued executions. Removals run side by side and take turns on the source. All other kinds
-// run one at a time, so that purges, tiering and restores never cross.
+// serveQueue runs queued executions. Removals run side by side and take turns on the source. Reclaims run one
+// at a time, and so do all other kinds, so that purges, tiering and restores never cross.
 func (s *session) serveQueue(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return s.keepHouse(ctx) })
 	group.Go(func() error { return s.watchHistory(ctx) })
 	group.Go(func() error { return s.serveRemovals(ctx, group) })
-	group.Go(func() error { return s.serveOthers(ctx) })
+	group.Go(func() error {
+		return s.serveInTurn(ctx, func(kind model.Kind) bool { return kind != model.KindArchive && kind != model.KindReclaim })
+	})
+	group.Go(func() error {
+		s.cleanUpReclaims(ctx)
+		return s.serveInTurn(ctx, func(kind model.Kind) bool { return kind == model.KindReclaim })
+	})
 	return group.Wait()
 }
 
@@ -73,13 +79,14 @@ func (s *session) serveRemovals(ctx context.Context, group *errgroup.Group) erro
 	}
 }
 
-func (s *session) serveOthers(ctx context.Context) error {
+// serveInTurn runs the queued executions of some kinds, one at a time.
+func (s *session) serveInTurn(ctx context.Context, serves func(model.Kind) bool) error {
 	for {
 		queued, err := executions.Queued(ctx, s.pool, s.name())
 		if err != nil {
 			return err
 		}
-		if i := slices.IndexFunc(queued, func(e model.Execution) bool { return e.Kind != model.KindArchive && !s.syncing(e.Table) }); i >= 0 {
+		if i := slices.IndexFunc(queued, func(e model.Execution) bool { return serves(e.Kind) && !s.syncing(e.Table) }); i >= 0 {
 			err = s.runQueued(ctx, queued[i].ID)
 		} else {
 			err = retry.Sleep(ctx, queueInterval)
@@ -92,8 +99,17 @@ func (s *session) serveOthers(ctx context.Context) error {
 
 // runQueued runs an execution, unless it has been cancelled meanwhile.
 func (s *session) runQueued(ctx context.Context, id int64) error {
-	if _, err := s.run(ctx, id); !errors.Is(err, executions.ErrNotFound) {
+	e, err := s.run(ctx, id)
+	if errors.Is(err, executions.ErrNotFound) {
+		return nil
+	}
+	if err != nil {
 		return err
+	}
+	for _, job := range s.reclaimsAfter(ctx, e) {
+		if err := executions.EnqueueOnce(ctx, s.pool, job); err != nil {
+			return err
+		}
 	}
 	return nil
 }

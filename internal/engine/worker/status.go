@@ -47,6 +47,7 @@ func Status(ctx context.Context, spec model.Spec) model.SourceStatus {
 	}
 	if v.source != nil {
 		r.fail(r.readSource(ctx))
+		r.measureReclaimable(ctx)
 	}
 	if v.used {
 		r.fail(r.readArchive(ctx))
