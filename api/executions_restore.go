@@ -56,10 +56,10 @@ func (s *Server) restoreOf(ctx context.Context, c *call, table access.Table, in 
 		return nil, err
 	}
 	wanted, err := query.Where(read.Table.Shape, in.Filter)
-	if err == nil {
-		err = read.Check(ctx, db.Read)
-	}
 	if err != nil {
+		return nil, readProblem(err)
+	}
+	if err := read.Check(ctx, db.Read); err != nil {
 		return nil, readProblem(err)
 	}
 	allowed := rules.Visible(read.Table.Shape, wanted.Args)

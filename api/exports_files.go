@@ -31,14 +31,18 @@ func (s *Server) makeExports(ctx context.Context) {
 		case <-s.exportQueued:
 		case <-time.After(exportPoll):
 		}
-		home, err := s.archives.Home(ctx)
-		if err == nil {
-			err = exports.Maker{DB: home.Write, Find: s.exportOrigin, Explain: s.exportFailure}.Drain(ctx)
-		}
-		if err != nil && !unreachable(err) && ctx.Err() == nil { // An archive that is down has its own alert.
+		if err := s.drainExports(ctx); err != nil && !unreachable(err) && ctx.Err() == nil { // An archive that is down has its own alert.
 			s.log.Warn("could not make exports", "error", err)
 		}
 	}
+}
+
+func (s *Server) drainExports(ctx context.Context) error {
+	home, err := s.archives.Home(ctx)
+	if err != nil {
+		return err
+	}
+	return exports.Maker{DB: home.Write, Find: s.exportOrigin, Explain: s.exportFailure}.Drain(ctx)
 }
 
 func (s *Server) exportOrigin(ctx context.Context, e exports.Export) (exports.Origin, error) {

@@ -3,6 +3,7 @@ package api
 import (
 	"encoding/json"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -96,6 +97,11 @@ func TestSequencesOfCallsAsEveryManager(t *testing.T) {
 			}
 		}
 	}
+
+	// Warnings may count rows.
+	r.setPolicy("orders", `{"age_column": "at", "archive_after": "30d", "drop_partitions": true, `+withItems+`}`)
+	clients[slices.Index(sequenceCallers, "both")].post("/policies/orders/preview", "").want(200, `"code":"drop_partitions"`)
+	clients[slices.Index(sequenceCallers, "blind-child")].post("/policies/orders/preview", "").want(200).lacks(`"code":"drop_partitions"`)
 
 	// Errors quote rows only to those who may read them all.
 	r.setPolicy("orders", `{`+withItems+`}`)

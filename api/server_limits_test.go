@@ -16,7 +16,7 @@ func behindProxy(limit config.RateLimit) config.Server {
 	return config.Server{RateLimit: limit}
 }
 
-// from claims an address in a header; the request itself stays on loopback.
+// from names an address in a header; the request itself stays on loopback.
 func (c client) from(address string) client { return c.with("X-Forwarded-For", address) }
 
 func wantLocked(a answer) {

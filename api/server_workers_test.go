@@ -11,7 +11,7 @@ import (
 	"github.com/pgstow/pgstow/test/pgtest"
 )
 
-// localControl gives a worker the rig's store. It keeps no witness, since no archive is restored here.
+// localControl gives a worker the rig's store. It keeps no archive position, since no archive is restored here.
 type localControl struct {
 	*rig
 	source string

@@ -15,11 +15,16 @@ import (
 // warnings, or a problem with every finding. Other policies' faults are theirs alone.
 func preflight(ctx context.Context, c *call, spec model.Spec, table string) (model.Findings, error) {
 	ownsSource := c.Rights.Can(access.Manage, access.Table{Source: spec.Source.Name})
+	seesRows := c.maySeeErrors(access.TableOf(spec.Source.Name, table))
 	findings := model.Findings{}
 	for _, f := range worker.Check(ctx, spec) {
 		switch {
 		case f.Table == "" && !ownsSource && f.Severity == model.Error:
 			f.Message, f.Fix = "the source or its archive is not ready", "ask an admin to run pgstow check"
+			findings = append(findings, f)
+		case f.Table != "" && f.Table == table && !seesRows && f.Severity != model.Error: // Warnings count rows.
+		case f.Table != "" && f.Table == table && !seesRows && f.Code == model.CodeUnreachable: // Any failed statement, with PostgreSQL's words.
+			f.Message = "a check failed: " + hiddenReason
 			findings = append(findings, f)
 		case f.Table == "" && ownsSource, f.Table != "" && f.Table == table:
 			findings = append(findings, f)

@@ -128,14 +128,18 @@ func (d *decoder) list(node *yaml.Node, into reflect.Value, path string) error {
 	if node.Kind != yaml.SequenceNode {
 		return d.fault(node, path, errors.New(`write a list: start each item with "- ", or put the items in [ ]`))
 	}
-	err := d.spend(node)
-	into.Set(reflect.MakeSlice(into.Type(), len(node.Content), len(node.Content)))
-	for i := 0; i < len(node.Content) && err == nil; i++ {
-		item := fmt.Sprintf("%s[%d]", path, i)
-		d.lines[item] = node.Content[i].Line
-		err = d.value(node.Content[i], into.Index(i), item)
+	if err := d.spend(node); err != nil {
+		return err
 	}
-	return err
+	into.Set(reflect.MakeSlice(into.Type(), len(node.Content), len(node.Content)))
+	for i, child := range node.Content {
+		item := fmt.Sprintf("%s[%d]", path, i)
+		d.lines[item] = child.Line
+		if err := d.value(child, into.Index(i), item); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // mapping reads a block of keys. Within a merge (<<), which depth counts, keys already seen win.
@@ -144,22 +148,28 @@ func (d *decoder) mapping(node *yaml.Node, into reflect.Value, path string, dept
 	if node.Kind != yaml.MappingNode || depth > 20 {
 		return d.fault(node, path, fmt.Errorf("write keys with values here, such as \"%s: ...\"", known[len(known)/2].name))
 	}
-	err := d.spend(node)
+	if err := d.spend(node); err != nil {
+		return err
+	}
 	var merged []*yaml.Node
-	for i := 0; i < len(node.Content) && err == nil; i += 2 {
+	for i := 0; i < len(node.Content); i += 2 {
 		switch name, value := node.Content[i], follow(node.Content[i+1]); {
 		case name.Value == "<<" && value.Kind == yaml.SequenceNode:
 			merged = append(merged, value.Content...)
 		case name.Value == "<<":
 			merged = append(merged, value)
 		default:
-			err = d.pair(name, value, into, path, depth > 0)
+			if err := d.pair(name, value, into, path, depth > 0); err != nil {
+				return err
+			}
 		}
 	}
-	for i := 0; i < len(merged) && err == nil; i++ {
-		err = d.mapping(follow(merged[i]), into, path, depth+1)
+	for _, block := range merged {
+		if err := d.mapping(follow(block), into, path, depth+1); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 func (d *decoder) pair(name, value *yaml.Node, into reflect.Value, path string, merging bool) error {

@@ -36,9 +36,9 @@ func (w *world) update(change func(*kv.Tx) error) {
 	}
 }
 
-// feed gives a node a file whose one policy has these keys, or no policy if they are "none".
+// apply gives a node a file whose one policy has these keys, or no policy if they are "none".
 // The node's name is the first letter of its id.
-func (w *world) feed(node, keys string, unchecked ...string) {
+func (w *world) apply(node, keys string, unchecked ...string) {
 	w.Helper()
 	policy := "{table: orders, age_column: at, " + keys + "}"
 	if keys == "none" {
@@ -79,17 +79,17 @@ func (w *world) expect(want string) {
 	}
 }
 
-func TestTheFileFeedsKeyByKey(t *testing.T) {
+func TestTheFileIsAppliedKeyByKey(t *testing.T) {
 	w := newWorld(t)
-	w.feed("a", "archive_after: 30d")
+	w.apply("a", "archive_after: 30d")
 	w.api(func(p *model.Policy) { p.ArchiveAfter, p.Paused = "45d", true })
 	index := w.state.Index()
-	if w.feed("a", "archive_after: 30d"); w.state.Index() != index {
+	if w.apply("a", "archive_after: 30d"); w.state.Index() != index {
 		t.Error("a restart wrote to the store")
 	}
-	w.feed("a", "archive_after: 30d, purge_after: 2y")
+	w.apply("a", "archive_after: 30d, purge_after: 2y")
 	w.expect("45d 2y paused")
-	w.feed("a", "archive_after: 60d, paused: false")
+	w.apply("a", "archive_after: 60d, paused: false")
 	w.expect("60d")
 	all, _ := Versions(w.state, "shop", orders)
 	if len(all) != 4 || all[1].Author != "ann" || all[3].Author != FileAuthor || all[3].Version != 4 {
@@ -99,66 +99,79 @@ func TestTheFileFeedsKeyByKey(t *testing.T) {
 
 func TestTheFileLiftsOnlyItsOwnHold(t *testing.T) {
 	w := newWorld(t)
-	w.feed("a", "hold: true")
+	w.apply("a", "hold: true")
 	w.api(func(p *model.Policy) { p.PurgeAfter = "1y" })
-	w.feed("a", "")
+	w.apply("a", "")
 	w.expect("1y")
 	w.api(func(p *model.Policy) { p.Hold = true })
-	w.feed("a", "hold: true")
-	w.feed("a", "hold: false")
+	w.apply("a", "hold: true")
+	w.apply("a", "hold: false")
 	w.expect("1y hold")
 	if err := DeleteSource(w.state.Begin(), "shop", "ann"); !errors.Is(err, ErrConflict) {
 		t.Errorf("deleting a source on hold gave %v", err)
 	}
 }
 
+func TestTheFileTakesNoChildFromUnderAnothersHold(t *testing.T) {
+	w := newWorld(t)
+	w.apply("a", "children: [items]")
+	w.api(func(p *model.Policy) { p.Hold = true })
+	for _, step := range [][2]string{{"children: [items, notes]", "[items notes]"}, {"children: [notes], purge_after: 1y", "[items notes]"}} {
+		w.apply("a", step[0])
+		if p, _ := GetPolicy(w.state, "shop", orders); fmt.Sprint(p.Children.Tables) != step[1] {
+			t.Errorf("after %s the children are %v, want %s", step[0], p.Children.Tables, step[1])
+		}
+	}
+	w.expect("1y hold")
+}
+
 func TestAPolicyThatLeavesTheFileIsPausedUntilItReturns(t *testing.T) {
 	w := newWorld(t)
-	w.feed("a", "archive_after: 30d, purge_after: 2y, hold: true")
-	w.feed("a", "none")
+	w.apply("a", "archive_after: 30d, purge_after: 2y, hold: true")
+	w.apply("a", "none")
 	w.expect("30d 2y paused hold")
-	w.feed("a", "archive_after: 30d")
+	w.apply("a", "archive_after: 30d")
 	w.expect("30d")
-	w.feed("a", "none")
+	w.apply("a", "none")
 	w.api(func(p *model.Policy) { p.Paused = false })
-	w.feed("a", "none")
+	w.apply("a", "none")
 	w.expect("30d")
 }
 
 func TestAPolicyDeletedThroughTheAPIStaysDeleted(t *testing.T) {
 	w := newWorld(t)
-	w.feed("a", "archive_after: 30d")
+	w.apply("a", "archive_after: 30d")
 	w.update(func(tx *kv.Tx) error { return DeletePolicy(tx, "shop", orders, "ann") })
-	w.feed("a", "archive_after: 31d")
+	w.apply("a", "archive_after: 31d")
 	w.expect("")
-	w.feed("a", "none")
-	w.feed("a", "archive_after: 31d")
+	w.apply("a", "none")
+	w.apply("a", "archive_after: 31d")
 	w.expect("31d")
 }
 
 func TestEachNodesFileUndoesNoOthers(t *testing.T) {
 	w := newWorld(t)
-	w.feed("a", "archive_after: 30d")
+	w.apply("a", "archive_after: 30d")
 	w.api(func(p *model.Policy) { p.ArchiveAfter = "45d" })
-	w.feed("b", "archive_after: 30d")
-	w.feed("c", "none")
+	w.apply("b", "archive_after: 30d")
+	w.apply("c", "none")
 	w.expect("45d")
-	w.feed("a", "archive_after: 60d")
-	w.feed("b", "archive_after: 30d")
+	w.apply("a", "archive_after: 60d")
+	w.apply("b", "archive_after: 30d")
 	w.expect("60d")
 	w.api(func(p *model.Policy) { p.ArchiveAfter = "75d" })
-	w.feed("b", "archive_after: 60d")
+	w.apply("b", "archive_after: 60d")
 	w.expect("75d")
-	w.feed("b with a new disk", "none")
+	w.apply("b with a new disk", "none")
 	w.expect("75d paused")
 }
 
 func TestOnlyStopsReachASourceThatCouldNotBeChecked(t *testing.T) {
 	w := newWorld(t)
-	w.feed("a", "archive_after: 30d")
-	w.feed("a", "archive_after: 1d, hold: true", "shop")
+	w.apply("a", "archive_after: 30d")
+	w.apply("a", "archive_after: 1d, hold: true", "shop")
 	w.expect("30d hold")
-	w.feed("a", "archive_after: 1d, hold: true")
+	w.apply("a", "archive_after: 1d, hold: true")
 	w.expect("1d hold")
 }
 
