@@ -1,0 +1,9 @@
+package api
+
+import (
+	"testing"
+
+	"github.com/pgstow/pgstow/test/pgtest"
+)
+
+func TestMain(m *testing.M) { pgtest.CheckLeaks(m) }
