@@ -32,6 +32,7 @@ type archiveView struct {
 	AgeColumn string          `json:"age_column"`
 	Columns   []archiveColumn `json:"columns" nullable:"false"`
 	Limited   bool            `json:"limited" doc:"Row rules hide some rows from you"`
+	Links     []archiveLink   `json:"links" nullable:"false" doc:"To the parents and children that you may read"`
 }
 
 type archiveColumn struct {
@@ -49,11 +50,16 @@ func (s *Server) listArchives(ctx context.Context, c *call, in *page.Query) (*re
 	if err != nil {
 		return nil, err
 	}
+	links, err := s.archiveLinks(ctx, tables)
+	if err != nil {
+		return nil, err
+	}
 	views := list[archiveView]{Items: make([]archiveView, len(shown.Body.Items)), NextCursor: shown.Body.NextCursor}
 	for i, table := range shown.Body.Items {
 		if views.Items[i], err = s.viewArchive(ctx, c, table); err != nil {
 			return nil, err
 		}
+		views.Items[i].Links = append([]archiveLink{}, links[table.String()]...)
 	}
 	return item(views), nil
 }

@@ -107,6 +107,7 @@ var routeTable = []struct{ route, path, body, want string }{
 	{"PUT /sources/{name}/tables/{table}", "shop orders", `{"description": "x"}`, "401 404 404 403 200 200 404 200"},
 	{"PATCH /sources/{name}/tables/{table}", "shop orders", `{"labels": ["x"]}`, "401 404 404 403 200 200 404 200"},
 	{"DELETE /sources/{name}/tables/{table}", "shop orders", "", "401 404 404 403 204 204 404 204"},
+	{"GET /sources/{name}/tables/{table}/keys", "shop orders", "", "401 404 404 403 200 200 404 200"},
 	{"GET /sources/{name}/tables/{table}/ages", "shop orders ?column=at", "", "401 404 404 403 200 200 404 200"},
 
 	{"GET /policies", "", "", anyUser},

@@ -21,6 +21,7 @@ func (s *Server) discoveryRoutes() {
 	route(s, op{id: "source.schemas", method: http.MethodGet, path: one + "/schemas", summary: "A source's schemas, as they are now"}, s.listSchemas)
 	route(s, op{id: "source.tables", method: http.MethodGet, path: one + "/tables", summary: "A source's tables, as they are now"}, s.listTables)
 	route(s, op{id: "source.ages", method: http.MethodGet, path: one + "/tables/{table}/ages", summary: "A sampled histogram of the ages of a table's rows"}, s.ages)
+	route(s, op{id: "source.keys", method: http.MethodGet, path: one + "/tables/{table}/keys", summary: "A table's columns, and the foreign keys that lead to it"}, s.tableKeys)
 }
 
 // visitSource looks at a source through a connection that cannot write, and that gives way to the application.

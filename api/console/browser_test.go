@@ -57,7 +57,8 @@ func TestConsole(t *testing.T) {
 		run  func(*testing.T)
 	}{
 		{"session", s.session}, {"overview", s.overview}, {"policy", s.policy}, {"cancel", s.cancel},
-		{"browse and restore", s.browse}, {"users and roles", s.people}, {"export", s.export}, {"hold", s.hold},
+		{"browse and restore", s.browse}, {"users and roles", s.people}, {"export", s.export},
+		{"sources", s.sources}, {"policy keys", s.policyKeys}, {"hold and erase rows", s.governance}, {"hold", s.hold},
 	} {
 		if !t.Run(part.name, part.run) {
 			return
@@ -98,7 +99,10 @@ func (s shop) overview(t *testing.T) {
 	b.see("WAL held", "leaves with orders", "leader")
 	must(t, s.Remove(t.Context()))
 	b.until("the archived rows to show without a reload", `parseInt([...scope.querySelectorAll("dt")].find((e) => e.innerText === "Rows archived").nextSibling.innerText)`)
+	must(t, s.AddHistory(t.Context()))
+	b.do(chromedp.Reload())
 	b.until("a chart of each table", `scope.querySelectorAll("svg.chart").length === 3`)
+	b.see("keeping up", "Taken off the source")
 	b.look("overview")
 
 	const background = "getComputedStyle(document.body).backgroundColor"
@@ -109,7 +113,12 @@ func (s shop) overview(t *testing.T) {
 	if b.eval(background) == before {
 		t.Error("the other theme did not outlast a reload")
 	}
-	b.look("overview-dark")
+	b.press("API")
+	b.see("openapi.json")
+	if b.eval(background) == before {
+		t.Error("the API reference does not follow the theme")
+	}
+	b.look("reference")
 }
 
 func (s shop) policy(t *testing.T) {
@@ -124,9 +133,10 @@ func (s shop) policy(t *testing.T) {
 	b.see("is not an age")
 	b.until("the field to be marked", `scope.querySelector("[name=archive_after]").ariaInvalid === "true"`)
 
-	b.enter("archive_after", "1y"+kb.Enter)
+	b.enter("children", "none", "archive_after", "1y"+kb.Enter)
 	b.see("ticket_messages", "holds back", "old enough to leave")
-	b.enter("children", "ticket_messages")
+	b.enter("children", "chosen")
+	b.tick("Children to choose: ticket_messages")
 	b.until("Save to wait for a new preview", `scope.querySelector("button:disabled")?.innerText === "Save"`)
 	b.press("Preview")
 	b.see("rows to leave")
@@ -180,7 +190,13 @@ func (s shop) browse(t *testing.T) {
 	b.see("One row", markup)
 	b.until("the markup to stay text", `!document.querySelector("main img, main b, dialog img, dialog b") && document.title !== "run"`)
 	b.look("row")
-	b.confirm("Close")
+	b.confirm("Its rows in shop.ticket_messages")
+	b.see("ticket_id=eq.1", "2 rows match", "integer")
+	b.press("Open")
+	b.confirm("Its parent in shop.tickets")
+	b.see("1 row matches")
+	b.press("Remove filter _stow_state=in.(live,archived,deleted)")
+	b.miss("_stow_state=in")
 
 	b.press("Restore")
 	b.press("Dry run")
@@ -196,14 +212,17 @@ func (s shop) people(t *testing.T) {
 	b.visit("Roles")
 	b.press("Add a role")
 	b.press("Add a row rule")
-	b.enter("name", "refunds", "grants", "orders", "table", "shop.orders", "field", "status", "value", "refunded")
+	b.tick("Grants: shop.public.orders")
+	b.enter("name", "refunds", "table", "shop.orders", "field", "status", "value", "refunded")
 	b.look("role")
 	b.confirm("Save")
 	b.see("allow shop.orders where status equals refunded")
 	b.look("roles")
 	b.visit("Users")
 	b.press("Add a user")
-	b.enter("username", "clerk", "email", "clerk@example.com", "password", password, "roles", "refunds")
+	b.enter("username", "clerk", "email", "clerk@example.com", "password", password)
+	b.tick("Roles: refunds")
+	b.look("user")
 	b.confirm("Add")
 	b.see("clerk@example.com")
 	b.look("users")
@@ -255,6 +274,94 @@ func (s shop) export(t *testing.T) {
 	}
 }
 
+func (s shop) sources(t *testing.T) {
+	b := s.admin(t)
+	b.visit("Sources")
+	b.press("Add a service")
+	b.enter("name", "storefront", "description", "The shop's team")
+	b.confirm("Save")
+	b.see("The shop's team")
+	b.press("Edit shop")
+	b.enter("service", "storefront")
+	b.look("source")
+	b.confirm("Check and save")
+	b.until("the source to join the service", `scope.querySelector("tbody").innerText.includes("storefront")`)
+	b.look("sources")
+}
+
+func (s shop) policyKeys(t *testing.T) {
+	b := s.admin(t)
+	b.visit("Policies")
+	b.press("shop.page_views")
+	b.press("Which rows")
+	b.press("Add an override")
+	b.enter("override_name", "basket", "override_column", "path", "override_value", "/basket", "override_archive_after", "1d", "override_purge_after", "1s", "keep_last", "2")
+	b.tick("For each: path")
+	b.press("Preview")
+	b.see("Under basket", "will be gone for good")
+	b.look("policy-keys")
+	b.press("Save")
+	b.enter("table_name", "orders"+kb.Enter)
+	b.see("not the table's name")
+	b.look("purge")
+	b.enter("table_name", "page_views")
+	b.confirm("Save and purge")
+	b.press("shop.page_views")
+	b.see("Versions", `{"rows":2,"per":["path"]}`, `"name":"basket"`)
+	b.look("policy-versions")
+
+	b.visit("Policies")
+	b.press("Run shop.page_views")
+	b.enter("kind", "purge")
+	b.press("Run")
+	b.see("will be gone for good")
+	b.enter("table_name", "page_views")
+	b.confirm("Purge")
+	s.awaitHistory(t, `SELECT count(*) FROM shop.page_views WHERE path = '/basket' AND _stow_state <> 'live'`, "0")
+}
+
+func (s shop) awaitHistory(t *testing.T, sql, want string) {
+	t.Helper()
+	pgtest.Eventually(t, sql+" gives "+want, func() bool {
+		got, err := s.Archive.Query(t.Context(), demo.ArchiveDB, sql)
+		must(t, err)
+		return got == want
+	})
+}
+
+func (s shop) governance(t *testing.T) {
+	b := s.admin(t)
+	filtered := func(filter string) {
+		b.eval(`location.hash = "#/archives/shop.public.orders?` + filter + `"`)
+		b.see(filter)
+	}
+	filtered("id=eq.1")
+	b.press("Hold")
+	b.see("order_items")
+	b.enter("name", "dispute", "reason", "A customer's claim")
+	b.look("hold")
+	b.confirm("Place hold")
+	b.see("A customer's claim")
+
+	filtered("id=lte.2")
+	b.press("Erase")
+	b.see("gone for good", "held by dispute")
+	b.look("erase")
+	b.enter("table_name", "orders")
+	b.confirm("Erase")
+	s.awaitHistory(t, `SELECT string_agg(id::text, ',') FROM shop.orders WHERE id <= 2`, "1")
+	s.awaitHistory(t, `SELECT count(*) FROM pgstow.executions WHERE kind = 'erase' AND finished_at IS NULL`, "0")
+	b.visit("Holds and erasures")
+	b.look("governance")
+	b.press("Certificate")
+	b.see("Beyond pgstow's reach")
+	b.look("certificate")
+	b.confirm("Close")
+	b.press("Lift dispute")
+	b.confirm("Lift hold")
+	b.see("No rows are held")
+}
+
 func (s shop) hold(t *testing.T) {
 	b := s.admin(t)
 	b.visit("Policies")
@@ -272,6 +379,9 @@ func (s shop) hold(t *testing.T) {
 	b.press("shop.tickets")
 	b.enter("purge_after", "5y"+kb.Enter)
 	b.press("Save")
+	b.see("deleted for good")
+	b.enter("table_name", "tickets")
+	b.confirm("Save and purge")
 	b.see("after 5y")
 
 	s.sql(t, "ALTER TABLE page_views DROP CONSTRAINT page_views_pkey")

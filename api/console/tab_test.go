@@ -123,6 +123,13 @@ func (b *tab) enter(pairs ...string) {
 	}
 }
 
+// tick changes the checkbox with that label.
+func (b *tab) tick(label string) {
+	b.t.Helper()
+	b.focus("the checkbox "+label, "input", fmt.Sprintf("e.ariaLabel === %q", label))
+	b.do(chromedp.KeyEvent(" "))
+}
+
 // visit follows the menu.
 func (b *tab) visit(page string) {
 	b.t.Helper()
@@ -144,16 +151,26 @@ func (b *tab) signIn(username, password string) {
 	b.see("Sign out")
 }
 
-// look checks that the page fits its window, wide and narrow. With SCREENSHOTS set, it keeps pictures there.
+// look checks that the page fits its window, wide and narrow. With SCREENSHOTS set, it keeps pictures there, light and dark.
 func (b *tab) look(name string) {
 	b.t.Helper()
 	for _, width := range []int64{390, 1280} {
 		b.do(chromedp.EmulateViewport(width, 800))
 		b.until(fmt.Sprintf("%s to fit %d pixels", name, width), "document.documentElement.scrollWidth <= innerWidth")
 		if dir := os.Getenv("SCREENSHOTS"); dir != "" {
-			picture, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
-			must(b.t, err)
-			must(b.t, os.WriteFile(filepath.Join(dir, fmt.Sprintf("%s-%d.png", name, width)), picture, 0o600))
+			b.photograph(filepath.Join(dir, fmt.Sprintf("%s-%d", name, width)))
 		}
+	}
+}
+
+func (b *tab) photograph(path string) {
+	b.t.Helper()
+	const theme = "document.documentElement.dataset.theme"
+	defer b.eval(fmt.Sprintf("%s = %q", theme, b.eval(theme)))
+	for _, shade := range []string{"light", "dark"} {
+		b.eval(fmt.Sprintf("%s = %q", theme, shade))
+		picture, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
+		must(b.t, err)
+		must(b.t, os.WriteFile(path+"-"+shade+".png", picture, 0o600))
 	}
 }

@@ -22,10 +22,10 @@ var (
 	docsStyle string
 )
 
-// SecurityPolicy is the Content-Security-Policy of the page: its own style, and nothing else.
+// SecurityPolicy is the Content-Security-Policy of the page: its own style, the console's files, and nothing else.
 func SecurityPolicy() string {
 	style := sha256.Sum256([]byte(docsStyle))
-	return "default-src 'none'; frame-ancestors 'none'; style-src 'sha256-" + base64.StdEncoding.EncodeToString(style[:]) + "'"
+	return "default-src 'none'; frame-ancestors 'none'; img-src 'self'; script-src 'self'; style-src 'self' 'sha256-" + base64.StdEncoding.EncodeToString(style[:]) + "'"
 }
 
 // Render writes the page.

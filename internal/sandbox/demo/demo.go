@@ -55,6 +55,9 @@ func (s *Shop) show(ctx context.Context, opts Options) error {
 	if opts.Exit {
 		return nil
 	}
+	if err := s.AddHistory(ctx); err != nil {
+		return err
+	}
 	fmt.Fprintf(opts.Out, invitation, s.Daemon.URL, s.Daemon.Password, s.Source.URL(SourceDB), s.Archive.URL(ArchiveDB), opts.Binary, s.Config, s.Log)
 	for {
 		if err := s.trade(ctx); err != nil {
@@ -71,7 +74,8 @@ const invitation = `
   Status    %s status --config %s
   Log       %s
 
-The shop keeps trading, and tickets still needs a policy. Ctrl-C stops everything and removes its files.
+The shop keeps trading, and tickets still needs a policy. The charts' last day is made up.
+Ctrl-C stops everything and removes its files.
 `
 
 // trade waits a second, then writes a little.

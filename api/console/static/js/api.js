@@ -37,13 +37,13 @@ export async function signOut() {
   await send("POST", "/auth/logout", { refresh_token: sessionStorage.getItem("refresh_token") }).finally(forget);
 }
 
-/** @param {string} method @param {string} url @param {object} [body] @param {Record<string, string>} [extra] */
-async function attempt(method, url, body, extra) {
+/** @param {string} method @param {string} url @param {object} [body] @param {Record<string, string>} [extra] @param {AbortSignal} [signal] */
+async function attempt(method, url, body, extra, signal) {
   const headers = new Headers(extra);
   if (body) headers.set("Content-Type", "application/json");
   if (signedIn()) headers.set("Authorization", `Bearer ${sessionStorage.getItem("access_token")}`);
   try {
-    return await fetch(`api/v1${url}`, { method, headers, body: JSON.stringify(body), cache: "no-store" });
+    return await fetch(`api/v1${url}`, { method, headers, body: JSON.stringify(body), cache: "no-store", signal });
   } catch {
     throw new ApiError({ detail: "pgstow does not answer. Check that it is running and that you can reach it." });
   }
@@ -65,13 +65,13 @@ async function renew() {
   remember(await response.json());
 }
 
-/** @param {string} method @param {string} url @param {object} [body] @param {Record<string, string>} [headers] */
-export async function request(method, url, body, headers) {
+/** @param {string} method @param {string} url @param {object} [body] @param {Record<string, string>} [headers] @param {AbortSignal} [signal] */
+export async function request(method, url, body, headers, signal) {
   const token = sessionStorage.getItem("access_token");
-  let response = await attempt(method, url, body, headers);
+  let response = await attempt(method, url, body, headers, signal);
   if (response.status === 401 && signedIn()) {
     if (token === sessionStorage.getItem("access_token")) await (renewal ??= renew().finally(() => (renewal = undefined)));
-    response = await attempt(method, url, body, headers);
+    response = await attempt(method, url, body, headers, signal);
   }
   if (!response.ok) throw await refusal(response);
   return response;

@@ -50,6 +50,3 @@ export function shortName(full) {
   const { source, table } = splitName(full);
   return `${source}.${table}`;
 }
-
-/** Splits a list that a user typed at its commas, except those in quoted names. @param {string} text */
-export const commaList = (text) => (text.match(/(?:"[^"]*"|[^,])+/g) ?? []).map((item) => item.trim()).filter(Boolean);

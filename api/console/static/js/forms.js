@@ -22,8 +22,8 @@ export function checkbox(name, label, checked, hint) {
 /** @param {FormData} data @param {string} name */
 export const text = (data, name) => String(data.get(name) ?? "");
 
-/** @param {string} label */
-export const submit = (label) => h("button", { class: "primary" }, label);
+/** @param {string} label @param {string} [style] */
+export const submit = (label, style = "primary") => h("button", { class: style }, label);
 
 /**
  * A form that shows its action's failure above its buttons, and marks the fields that the server named.
@@ -45,7 +45,7 @@ export function form(fields, buttons, action) {
       fill(trouble, failure(error));
       if (error instanceof ApiError) faults = error.problem.errors?.map((fault) => fault.location) ?? [];
     }
-    for (const control of element.querySelectorAll("input")) control.ariaInvalid = String(faults.includes(control.name));
+    for (const control of element.querySelectorAll("input, select")) control.ariaInvalid = String(faults.includes(control.getAttribute("name") ?? ""));
     element.ariaBusy = null;
   });
   return element;
@@ -67,11 +67,11 @@ export function show(title, ...content) {
 
 /**
  * Asks before acting. The dialog stays open if the action fails.
- * @param {string} title @param {Child} fields @param {string} verb @param {(data: FormData) => unknown} action
+ * @param {string} title @param {Child} fields @param {string} verb @param {(data: FormData) => unknown} action @param {string} [style]
  */
-export function ask(title, fields, verb, action) {
+export function ask(title, fields, verb, action, style) {
   modal(title, (close) =>
-    form(fields, [button("Cancel", close), submit(verb)], async (data) => {
+    form(fields, [button("Cancel", close), submit(verb, style)], async (data) => {
       await action(data);
       close();
     }));

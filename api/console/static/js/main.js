@@ -7,10 +7,12 @@ import { audit } from "./pages/audit.js";
 import { discover } from "./pages/discover.js";
 import { executions } from "./pages/executions.js";
 import { exportsPage } from "./pages/exports.js";
+import { governance } from "./pages/governance.js";
 import { login } from "./pages/login.js";
 import { overview } from "./pages/overview.js";
 import { policies } from "./pages/policies.js";
 import { roles } from "./pages/roles.js";
+import { sources } from "./pages/sources.js";
 import { users } from "./pages/users.js";
 import { button, empty, failure, heading, link, reload, toasts } from "./ui.js";
 
@@ -30,6 +32,8 @@ const pages = [
   ["executions", "Executions", executions, manager],
   ["archives", "Archive", archives, anyone],
   ["exports", "Exports", exportsPage, anyone],
+  ["governance", "Holds and erasures", governance, manager],
+  ["sources", "Sources", sources, admin],
   ["users", "Users", users, admin],
   ["roles", "Roles", roles, admin],
   ["audit", "Audit log", audit, admin],
@@ -52,7 +56,7 @@ function shell(visit, current, main) {
   const foot = h("footer", {}, entry("account", visit.me.username), button("Theme", switchTheme), button("Sign out", signOut));
   return [
     button("Skip to content", () => main.focus(), { class: "skip" }),
-    box("shell", h("header", { class: "side" }, h("div", {}, brand(), h("nav", {}, menu), foot)), main),
+    box("shell", h("header", { class: "side" }, h("div", {}, brand(), h("nav", {}, menu, h("a", { href: "docs" }, "API")), foot)), main),
   ];
 }
 

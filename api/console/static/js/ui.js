@@ -1,5 +1,6 @@
 import { ApiError, path } from "./api.js";
 import { box, h, refresh, small } from "./dom.js";
+import { followEvents } from "./events.js";
 import { moment, relative } from "./format.js";
 
 /** @param {string} title @param {Child} lead @param {...Child} actions */
@@ -26,7 +27,7 @@ export const when = (time) => time && h("time", { datetime: time, title: moment(
 /** @type {Record<string, Tone>} */
 const tones = {
   mirroring: "good", succeeded: "good", ok: "good", active: "good", running: "busy", queued: "busy", copying: "busy", pending: "busy",
-  reconciling: "warn", held: "warn", paused: "warn", warning: "warn", denied: "bad", failed: "bad", broken: "bad", error: "bad",
+  reconciling: "warn", held: "warn", paused: "warn", warning: "warn", stalled: "bad", denied: "bad", failed: "bad", broken: "bad", error: "bad",
 };
 
 /** @param {string} word @param {Tone} [tone] */
@@ -96,7 +97,8 @@ export function go(hash) {
 export const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 /**
- * A part that is drawn again every few seconds while its tab is visible. After a failure it keeps what it last showed.
+ * A part that is drawn again when the server tells of a change, and every few seconds for what changes silently, while its tab is visible.
+ * After a failure it keeps what it last showed.
  * @param {AbortSignal} signal @param {number} seconds @param {() => Promise<Child>} draw
  */
 export async function live(signal, seconds, draw) {
@@ -111,9 +113,14 @@ export async function live(signal, seconds, draw) {
     }
   };
   await update();
+  let [changed, drawnAt] = [false, Date.now()];
+  void followEvents(signal, () => (changed = true));
   void (async () => {
-    for (await pause(seconds * 1000); !signal.aborted; await pause(seconds * 1000)) {
-      if (!document.hidden) await update();
+    for (await pause(250); !signal.aborted; await pause(250)) {
+      if (document.hidden || Date.now() - drawnAt < (changed ? 750 : seconds * 1000)) continue;
+      changed = false;
+      await update();
+      drawnAt = Date.now();
     }
   })();
   return { element: box("stack", trouble, content), update };

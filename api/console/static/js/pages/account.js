@@ -1,8 +1,8 @@
 import { all, path, send, signIn } from "../api.js";
-import { box, fill, h } from "../dom.js";
+import { box, fill, h, small } from "../dom.js";
 import { moment } from "../format.js";
 import { ask, field, form, input, show, submit, text } from "../forms.js";
-import { button, card, heading, table, toast, values, when } from "../ui.js";
+import { button, card, heading, reload, table, toast, values, when } from "../ui.js";
 
 /** @type {Page} */
 export async function account({ me }) {
@@ -20,6 +20,7 @@ export async function account({ me }) {
       card("You", values("facts", [["Username", me.username], ["Email", me.email], ["Roles", me.roles?.join(", ") || "none"]])),
       card("Password", password)),
     await tokens(),
+    await devices(),
   ];
 }
 
@@ -44,4 +45,14 @@ async function tokens() {
   });
   await draw();
   return card(box("row spread", h("h2", {}, "API tokens"), button("New token", create)), list);
+}
+
+async function devices() {
+  /** @type {Device[]} */
+  const items = await all("/me/devices");
+  return card("Where you are signed in", table(items.filter((one) => one.kind !== "token"), "Nowhere else.", [
+    ["From", (one) => [one.address, small(one.user_agent)], "wrap"],
+    ["Since", (one) => when(one.created_at)],
+    ["", (one) => box("row", one.current ? small("this tab") : button("End", () => send("DELETE", path`/me/devices/${one.id}`).then(reload))), "actions"],
+  ]));
 }

@@ -1,8 +1,9 @@
-import { all, path, send } from "../api.js";
+import { all, path } from "../api.js";
 import { box, fill, small } from "../dom.js";
 import { bytes, count, fullName } from "../format.js";
-import { ask, field, input, select, text } from "../forms.js";
+import { input, select } from "../forms.js";
 import { badge, button, card, empty, failure, go, heading, link, table } from "../ui.js";
+import { editSource } from "./sources.js";
 
 const mostShown = 200;
 
@@ -14,7 +15,7 @@ export async function discover({ me, item }) {
   const chooser = select("source", sources.map((one) => one.name), source, { "aria-label": "Source", onchange: () => go(path`#/tables/${chooser.value}`) });
   return [
     heading("Tables", "What the source holds, largest first. Choose a table to see what a policy would do.",
-      sources.length > 0 && chooser, me.is_admin && button("Add a source", addSource)),
+      sources.length > 0 && chooser, me.is_admin && button("Add a source", () => editSource())),
     card("", source ? await found(source).catch(failure) : empty("There is no source yet. Add the database whose old rows you want to move.")),
   ];
 }
@@ -28,6 +29,7 @@ async function found(source) {
   /** @param {FoundTable} one */
   const action = (one) => {
     const status = mirrored.find((candidate) => candidate.table === one.table && candidate.state !== "detached");
+    if (one.ignored && !status) return small("ignored");
     if (status?.parents) return small(`leaves with ${status.parents.join(", ")}`);
     return link("policies", fullName(source, one.table), status ? "Edit policy" : "New policy", status ? "button" : "button primary");
   };
@@ -36,7 +38,7 @@ async function found(source) {
   const draw = () => {
     const matches = tables.filter((one) => one.table.toLowerCase().includes(search.value.toLowerCase()));
     fill(list, table(matches.slice(0, mostShown), "No table here matches.", [
-      ["Table", (one) => [one.table, Boolean(one.partitions?.length) && small(`${one.partitions?.length} partitions`)]],
+      ["Table", (one) => [one.table, one.description && small(one.description), Boolean(one.partitions?.length) && small(`${one.partitions?.length} partitions`)]],
       ["Rows, about", (one) => count(one.estimated_rows), "number"],
       ["Size", (one) => bytes(one.bytes), "number"],
       ["Key", (one) => one.key?.join(", ") || badge("none", "warn")],
@@ -46,16 +48,4 @@ async function found(source) {
   };
   draw();
   return [box("row", search), list];
-}
-
-function addSource() {
-  ask("Add a source", [
-    field("Name", input("name", { required: true, placeholder: "shop" }), "It names the source's schemas in the archive."),
-    field("URL", input("url", { required: true, placeholder: "postgres://pgstow:password@db.example/shop" }), "The password is stored encrypted, and never shown again."),
-    field("Service", input("service"), "Optional: the team or tenant that owns it."),
-    field("Archive URL", input("archive"), "Optional: an archive database of its own."),
-  ], "Check and add", async (data) => {
-    await send("POST", "/sources", Object.fromEntries([...data].filter(([, value]) => value)));
-    go(path`#/tables/${text(data, "name")}`);
-  });
 }

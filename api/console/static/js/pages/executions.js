@@ -1,6 +1,7 @@
 import { get, path, send, withQuery } from "../api.js";
+import { askByName, goneForGood, rehearse, unfinished } from "../danger.js";
 import { box, h, small } from "../dom.js";
-import { count, duration, fullName, moment, rowCount, shortName } from "../format.js";
+import { bytes, count, duration, fullName, moment, rowCount, shortName } from "../format.js";
 import { ask, checkbox, field, filterBar, select, show, text } from "../forms.js";
 import { badge, button, card, go, heading, live, notice, pager, table, values, when } from "../ui.js";
 
@@ -10,18 +11,16 @@ const kinds = [
   ["verify", "verify: compare the mirror with the source"],
   ["purge", "purge: delete expired history for good"],
   ["tier", "tier: move old history to the object store"],
+  ["reclaim", "reclaim: give the table's free space back to the disk"],
 ];
 const statuses = ["queued", "running", "succeeded", "failed", "cancelled", "held"];
-
-/** @param {Execution} execution */
-export const unfinished = ({ status }) => status === "queued" || status === "running";
 
 /** @type {Page} */
 export async function executions({ tables, query, signal }) {
   const managed = tables.filter((right) => right.manage).map((right) => right.table);
   /** @param {Execution} one */
   const cancel = (one) => send("PATCH", path`/executions/${one.id}`, { status: "cancelled" }).then(view.update);
-  const view = await live(signal, 1.5, async () => {
+  const view = await live(signal, 10, async () => {
     /** @type {List<Execution>} */
     const page = await get(withQuery("/executions?limit=25", Object.fromEntries(query)));
     return [
@@ -43,7 +42,7 @@ export async function executions({ tables, query, signal }) {
   const filter = (name, options) => select(name, [["", `Any ${name}`], ...options], query.get(name), { "aria-label": name });
   return [
     heading("Executions", "Each run of a policy, newest first.", managed.length > 0 && button("Run now", () => runDialog(managed), { class: "primary" })),
-    card("", filterBar(filter("table", managed), filter("kind", [...kinds.map(([kind]) => kind), "restore"]), filter("status", statuses)), view.element),
+    card("", filterBar(filter("table", managed), filter("kind", [...kinds.map(([kind]) => kind), "restore", "erase"]), filter("status", statuses)), view.element),
   ];
 }
 
@@ -55,9 +54,12 @@ const took = (one) => one.started_at && one.finished_at && duration((Date.parse(
 
 /** @param {Execution} one */
 function aside({ blocked, repaired, differences = 0 }) {
-  const counts = Object.entries({ blocked, repaired, different: differences }).filter(([, rows]) => rows > 0);
-  return counts.map(([word, rows]) => small(`${count(rows)} ${word}`));
+  const others = Object.entries({ blocked, repaired, different: differences }).filter(([, rows]) => rows > 0);
+  return others.map(([word, rows]) => small(`${count(rows)} ${word}`));
 }
+
+/** @param {Record<string, number>} [byName] */
+const counts = (byName = {}) => Object.entries(byName).map(([name, rows]) => `${name}: ${rowCount(rows)}`).join("\n");
 
 /** @param {Execution} one */
 export function details(one) {
@@ -67,11 +69,15 @@ export function details(one) {
       ["Table", shortName(fullName(one.source, one.table))],
       ["Status", badge(one.status)],
       [one.dry_run ? "Rows, if run" : "Rows", [count(one.rows), aside(one)]],
-      ["Children", Object.entries(one.children ?? {}).map(([child, rows]) => `${child}: ${rowCount(rows)}`).join("\n")],
+      ["Children", counts(one.children)],
+      ["By override", counts(one.overrides)],
+      ["Pointers", counts(one.unlinked)],
+      ["Space", one.bytes ? bytes(one.bytes) : ""],
+      ["Slowed most by", one.limited_by],
       ["Cutoff", moment(one.cutoff)],
       ["Started", moment(one.started_at)],
       ["Took", took(one)],
-      ["Notes", one.notes?.join("\n")],
+      ["Notes", [...(one.notes ?? []), ...(one.note ? [one.note] : [])].join("\n")],
     ]),
   ];
 }
@@ -81,10 +87,14 @@ export function runDialog(tables) {
   ask("Run now", [
     field("Table", select("table", tables.map((name) => [name, shortName(name)]))),
     field("Kind", select("kind", kinds)),
-    checkbox("dry_run", "Dry run", false, "For archive and purge: count, and change nothing."),
-    checkbox("repair", "Repair", false, "For verify: mend the differences that it finds."),
+    checkbox("dry_run", "Dry run", false, "Count, and change nothing."),
+    checkbox("repair", "Repair", false, "For verify: repair the differences that it finds."),
   ], "Run", async (data) => {
-    await send("POST", "/executions", { table: text(data, "table"), kind: text(data, "kind"), dry_run: data.has("dry_run"), repair: data.has("repair") });
-    go("#/executions");
+    const request = { table: text(data, "table"), kind: text(data, "kind"), dry_run: data.has("dry_run"), repair: data.has("repair") };
+    const start = () => send("POST", "/executions", request).then(() => go("#/executions"));
+    if (request.kind !== "purge" || request.dry_run) return start();
+    const trial = await rehearse(request);
+    if (trial.error) throw new Error(trial.error);
+    return askByName(`Purge ${shortName(request.table)}`, request.table, goneForGood(trial), "Purge", start);
   });
 }

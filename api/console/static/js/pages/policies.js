@@ -15,8 +15,8 @@ export async function policies(visit) {
     heading("Policies", "When rows leave the source, and how long the archive keeps them.", link("tables", "", "New policy", "button primary")),
     card("", table(list, ["There is no policy yet. ", link("tables", "", "Choose a table"), " to write the first."], [
       ["Table", (policy) => [link("policies", policy.id, shortName(policy.id)), policy.children && small(`with ${childrenOf(policy)}`)]],
-      ["Leaves the source", (policy) => (policy.archive_after ? [`after ${policy.archive_after}`, small(`by ${policy.age_column}`)] : "never")],
-      ["Leaves the archive", (policy) => (policy.purge_after ? `after ${policy.purge_after}` : "never")],
+      ["Leaves the source", (policy) => (policy.archive_after ? [`after ${policy.archive_after}`, small(`by ${policy.age_column ?? (policy.age_expression ? "an expression" : "a condition")}`)] : never(policy))],
+      ["Leaves the archive", (policy) => (policy.purge_after ? `after ${policy.purge_after}` : never(policy))],
       ["State", (policy) => box("row", policy.hold && badge("legal hold", "warn"), policy.paused && badge("paused"), !policy.hold && !policy.paused && badge("active"))],
       ["Changed", (policy) => [when(policy.updated_at), small(`by ${policy.updated_by}`)]],
       ["", (policy) => box("row", actions(policy, visit.me)), "actions"],
@@ -25,7 +25,10 @@ export async function policies(visit) {
 }
 
 /** @param {Policy} policy */
-const childrenOf = ({ children }) => (Array.isArray(children) ? children.join(", ") : "all its children");
+const childrenOf = ({ children }) => (Array.isArray(children) ? children.join(", ") : children === "owned" ? "the rows that it owns" : "all its children");
+
+/** @param {Policy} policy */
+const never = ({ overrides }) => (overrides ? "only by an override" : "never");
 
 /** @param {Policy} policy @param {Me} me */
 function actions(policy, me) {

@@ -1,9 +1,10 @@
-import { get, path, send } from "../api.js";
+import { send } from "../api.js";
+import { rehearse } from "../danger.js";
 import { box, fill, h } from "../dom.js";
 import { shortName } from "../format.js";
-import { ask, field, input, show } from "../forms.js";
-import { button, empty, failure, go, pause } from "../ui.js";
-import { details, unfinished } from "./executions.js";
+import { ask, checkbox, field, input, show } from "../forms.js";
+import { button, empty, failure, go } from "../ui.js";
+import { details } from "./executions.js";
 
 /** @param {string} table @param {string} filter @param {Me} me */
 export function restoreDialog(table, filter, me) {
@@ -13,18 +14,13 @@ export function restoreDialog(table, filter, me) {
   const into = input("into");
   const outcome = box("stack");
 
-  /** @param {boolean} dry @returns {Promise<Execution>} */
-  const start = (dry) => send("POST", "/executions", {
-    table, kind: "restore", dry_run: dry, restore: { filter, keep: keep.value || undefined, into: into.value || undefined },
+  const parents = checkbox("with_parents", "With parents", false, "Also bring back the archived rows that these reference.");
+  const request = () => ({
+    table, kind: "restore", restore: { filter, keep: keep.value || undefined, into: into.value || undefined, with_parents: parents.querySelector("input")?.checked },
   });
-  const rehearse = async () => {
+  const tryIt = async () => {
     fill(outcome, empty("Counting…"));
-    let run = await start(true);
-    while (unfinished(run) && outcome.isConnected) {
-      await pause(300);
-      run = await get(path`/executions/${run.id}`);
-    }
-    fill(outcome, details(run));
+    fill(outcome, await rehearse(request()).then(details, failure));
   };
 
   ask(title, [
@@ -32,7 +28,8 @@ export function restoreDialog(table, filter, me) {
     h("pre", {}, [...new URLSearchParams(filter)].map((pair) => pair.join("=")).join("\n")),
     field("Keep for", keep, "How long the policy leaves them alone."),
     me.is_admin && field("Into", into, "Optional: another table on the source to fill instead."),
-    box("row", button("Dry run", () => rehearse().catch((error) => fill(outcome, failure(error))))),
+    parents,
+    box("row", button("Dry run", tryIt)),
     outcome,
-  ], "Restore", () => start(false).then(() => go("#/executions")));
+  ], "Restore", () => send("POST", "/executions", request()).then(() => go("#/executions")));
 }

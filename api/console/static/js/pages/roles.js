@@ -1,23 +1,24 @@
 import { all, path, send } from "../api.js";
 import { box, h, small } from "../dom.js";
-import { commaList, shortName } from "../format.js";
-import { ask, field, input, select, text } from "../forms.js";
-import { button, card, heading, reload, table } from "../ui.js";
-import { grantsHint } from "./users.js";
+import { shortName } from "../format.js";
+import { ask, checkbox, field, input, select, text } from "../forms.js";
+import { picker } from "../pickers.js";
+import { badge, button, card, heading, reload, table } from "../ui.js";
+import { grantChoices } from "./grants.js";
 
 /** @type {Page} */
 export async function roles({ tables }) {
-  /** @type {Role[]} */
-  const list = await all("/roles");
-  const names = tables.map((right) => right.table);
+  /** @type {[Role[], NamedRule[], Choice[]]} */
+  const [list, named, grants] = await Promise.all([all("/roles"), all("/rules"), grantChoices(tables)]);
+  const offered = { tables: tables.map((right) => right.table), grants, rules: named.map((rule) => ({ value: rule.name, note: rule.description })) };
   return [
-    heading("Roles", "Named sets of grants, which row rules can narrow.", button("Add a role", () => edit(names), { class: "primary" })),
+    heading("Roles", "Named sets of grants, which row rules can narrow.", button("Add a role", () => edit(offered), { class: "primary" })),
     card("", table(list, "There is no named role. To let someone read a whole table, give them the table's name as a role.", [
-      ["Role", (role) => [role.name, small(role.description)]],
+      ["Role", (role) => [box("row", role.name, !role.is_active && badge("inactive")), small(role.description)]],
       ["Grants", (role) => role.grants?.join(", "), "wrap"],
-      ["Row rules", (role) => role.rules?.map((rule) => h("div", {}, describe(rule))), "wrap"],
+      ["Row rules", (role) => [role.rules?.map((rule) => h("div", {}, describe(rule))), role.rule_names?.join(", ")], "wrap"],
       ["", (role) => box("row",
-        button("Edit", () => edit(names, role), { "aria-label": `Edit ${role.name}` }),
+        button("Edit", () => edit(offered, role), { "aria-label": `Edit ${role.name}` }),
         button("Delete", () => remove(role), { "aria-label": `Delete ${role.name}` })), "actions"],
     ])),
   ];
@@ -44,17 +45,23 @@ function readRules(data) {
   return data.getAll("field").map((_, i) => Object.fromEntries(keys.map((key) => [key, data.getAll(key)[i]])));
 }
 
-/** @param {string[]} tables @param {Role} [role] */
-function edit(tables, role) {
+/** @param {{tables: string[], grants: Choice[], rules: Choice[]}} offered @param {Role} [role] */
+function edit({ tables, ...offered }, role) {
+  const grants = picker("Grants", offered.grants, role?.grants ?? []);
+  const named = picker("Named rules", offered.rules, role?.rule_names ?? []);
   const rules = box("stack", role?.rules?.map((rule) => ruleFields(tables, rule)));
   ask(role ? `Edit ${role.name}` : "Add a role", [
     field("Name", input("name", { required: true, value: role?.name, readonly: Boolean(role) })),
     field("Description", input("description", { value: role?.description })),
-    field("Grants", input("grants", { value: role?.grants?.join(", ") }), grantsHint),
+    checkbox("is_active", "Active", role?.is_active ?? true),
+    grants.element,
+    offered.rules.length > 0 && named.element,
     rules,
     box("row", button("Add a row rule", () => rules.append(ruleFields(tables))), small("allow narrows the role; block always wins; alert serves the row and tells.")),
   ], "Save", (data) => {
-    const body = { name: text(data, "name"), description: text(data, "description"), grants: commaList(text(data, "grants")), rules: readRules(data) };
+    const body = {
+      name: text(data, "name"), description: text(data, "description"), is_active: data.has("is_active"), grants: grants.read(), rules: readRules(data), rule_names: named.read(),
+    };
     return (role ? send("PATCH", path`/roles/${role.name}`, body) : send("POST", "/roles", body)).then(reload);
   });
 }
