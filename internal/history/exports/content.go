@@ -54,7 +54,7 @@ func (w *chunkWriter) Write(content []byte) (int, error) {
 	return len(content), nil
 }
 
-// Content reads a finished export. It holds no connection between two chunks.
+// Content reads a finished export. It keeps no connection between two chunks.
 func Content(ctx context.Context, db pg.Querier, e Export) io.ReadSeeker {
 	return io.NewSectionReader(&chunkReader{ctx: ctx, db: db, export: e}, 0, e.Length)
 }
@@ -70,11 +70,11 @@ type chunkReader struct {
 func (r *chunkReader) ReadAt(p []byte, offset int64) (n int, err error) {
 	for n < len(p) {
 		at := offset + int64(n)
-		if !r.holds(at) {
+		if !r.covers(at) {
 			err = r.db.QueryRow(r.ctx, `
 				SELECT starts, content FROM pgstow.export_chunks WHERE export_id = $1 AND attempt = $2 AND starts <= $3
 				ORDER BY starts DESC LIMIT 1`, r.export.ID, r.export.attempt, at).Scan(&r.starts, &r.chunk)
-			if errors.Is(err, pgx.ErrNoRows) || err == nil && !r.holds(at) {
+			if errors.Is(err, pgx.ErrNoRows) || err == nil && !r.covers(at) {
 				err = ErrNotFound
 			}
 			if err != nil {
@@ -86,6 +86,6 @@ func (r *chunkReader) ReadAt(p []byte, offset int64) (n int, err error) {
 	return n, nil
 }
 
-func (r *chunkReader) holds(at int64) bool {
+func (r *chunkReader) covers(at int64) bool {
 	return r.starts <= at && at < r.starts+int64(len(r.chunk))
 }

@@ -43,9 +43,10 @@ func (o Origin) encode(ctx context.Context, format string, out io.Writer, rows *
 		rows.Add(1)
 		return write(row)
 	})
-	if parquet != nil && err == nil {
-		_, err = parquet.Close()
+	if err != nil || parquet == nil {
+		return alerting, err
 	}
+	_, err = parquet.Close()
 	return alerting, err
 }
 

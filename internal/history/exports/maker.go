@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -35,7 +36,7 @@ type Maker struct {
 // Drain deletes what has expired, and then makes exports until none waits.
 func (m Maker) Drain(ctx context.Context) error {
 	if _, err := m.DB.Exec(ctx, `DELETE FROM pgstow.exports WHERE expires_at <= now()`); err != nil {
-		return err
+		return fmt.Errorf("delete the expired exports: %w", err)
 	}
 	for {
 		e, err := one(ctx, m.DB, `
@@ -46,12 +47,12 @@ func (m Maker) Drain(ctx context.Context) error {
 		if errors.Is(err, ErrNotFound) {
 			return nil
 		}
-		if err == nil {
-			failure := m.attempt(ctx, &e)
-			err = m.finish(ctx, e, failure)
-		}
 		if err != nil {
-			return err
+			return fmt.Errorf("take a queued export: %w", err)
+		}
+		failure := m.attempt(ctx, &e)
+		if err := m.finish(ctx, e, failure); err != nil {
+			return fmt.Errorf("record the end of an export of %s: %w", e.Table, err)
 		}
 	}
 }

@@ -45,8 +45,9 @@ func RemoveShare(ctx context.Context, db pg.Querier, id, email string) (bool, er
 // SetPrivate changes whether an export may be shared. Making it private ends its shares.
 func SetPrivate(ctx context.Context, db pg.Querier, id string, private bool) (Export, error) {
 	e, err := one(ctx, db, `UPDATE pgstow.exports SET private = $2 WHERE id = $1 RETURNING `+columns, id, private)
-	if err == nil && private {
-		_, err = db.Exec(ctx, `DELETE FROM pgstow.export_shares WHERE export_id = $1`, id)
+	if err != nil || !private {
+		return e, err
 	}
+	_, err = db.Exec(ctx, `DELETE FROM pgstow.export_shares WHERE export_id = $1`, id)
 	return e, err
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/core/retry"
 )
 
 // Object is a JSON object in a request or a configuration.
@@ -69,13 +70,19 @@ func (c *Client) Call(ctx context.Context, method, path string, body, out any) e
 
 // Execute starts an execution and waits for its end. Anything but success is an error.
 func (c *Client) Execute(ctx context.Context, table string, kind model.Kind) (e model.Execution, err error) {
-	err = c.Call(ctx, http.MethodPost, "/executions", Object{"table": table, "kind": kind}, &e)
-	for err == nil && !e.Status.Finished() {
-		time.Sleep(100 * time.Millisecond)
-		err = c.Call(ctx, http.MethodGet, fmt.Sprintf("/executions/%d", e.ID), nil, &e)
+	if err := c.Call(ctx, http.MethodPost, "/executions", Object{"table": table, "kind": kind}, &e); err != nil {
+		return e, err
 	}
-	if err == nil && e.Status != model.Succeeded {
-		err = fmt.Errorf("the %s execution of %s ended %s: %s", kind, table, e.Status, e.Error)
+	for !e.Status.Finished() {
+		if err := retry.Sleep(ctx, 100*time.Millisecond); err != nil {
+			return e, err
+		}
+		if err := c.Call(ctx, http.MethodGet, fmt.Sprintf("/executions/%d", e.ID), nil, &e); err != nil {
+			return e, err
+		}
 	}
-	return e, err
+	if e.Status != model.Succeeded {
+		return e, fmt.Errorf("the %s execution of %s ended %s: %s", kind, table, e.Status, e.Error)
+	}
+	return e, nil
 }

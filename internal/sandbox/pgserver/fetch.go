@@ -45,7 +45,7 @@ func fetch(ctx context.Context, version int, from []supplier) (Binaries, error) 
 }
 
 // fill installs in a folder of its own and then links to it, so that processes may race for the same version.
-// An installation holds its own path, and cannot be renamed instead.
+// An installation records its own path, and cannot be renamed instead.
 func (s supplier) fill(ctx context.Context, version int, link string) error {
 	if _, err := exec.LookPath(s.tool); err != nil {
 		return err
@@ -55,20 +55,18 @@ func (s supplier) fill(ctx context.Context, version int, link string) error {
 		return err
 	}
 	home, work := filepath.Join(dir, "home"), filepath.Join(dir, "work")
-	err = s.install(ctx, version, home, work)
-	if err == nil {
-		_, err = output(ctx, "chmod", "-R", "a+rX", dir)
+	if err := s.install(ctx, version, home, work); err != nil {
+		return errors.Join(err, os.RemoveAll(dir))
 	}
-	if err == nil {
-		err = os.Symlink(home, link)
+	if _, err := output(ctx, "chmod", "-R", "a+rX", dir); err != nil {
+		return errors.Join(err, os.RemoveAll(dir))
 	}
-	if err == nil {
-		return os.RemoveAll(work)
+	if err := os.Symlink(home, link); errors.Is(err, fs.ErrExist) {
+		return os.RemoveAll(dir) // Another process was first.
+	} else if err != nil {
+		return errors.Join(err, os.RemoveAll(dir))
 	}
-	if errors.Is(err, fs.ErrExist) {
-		err = nil
-	}
-	return errors.Join(err, os.RemoveAll(dir))
+	return os.RemoveAll(work)
 }
 
 // cacheFolder avoids root's home, which the user who then runs the servers cannot enter.

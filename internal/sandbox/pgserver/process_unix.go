@@ -31,9 +31,10 @@ func detach(cmd *exec.Cmd) error {
 // asServerUser detaches cmd, and runs it as the servers' user.
 func asServerUser(cmd *exec.Cmd) error {
 	err := detach(cmd)
-	if err == nil && os.Geteuid() == 0 {
-		cmd.SysProcAttr.Credential, err = nobody()
+	if err != nil || os.Geteuid() != 0 {
+		return err
 	}
+	cmd.SysProcAttr.Credential, err = nobody()
 	return err
 }
 

@@ -67,13 +67,13 @@ func create(ctx context.Context, binaries Binaries, password string, fill func(*
 		return nil, err
 	}
 	s := &Server{Binaries: binaries, password: password, scratch: scratch}
-	if err = giveToServerUser(scratch.Dir); err == nil {
-		err = fill(s)
+	if err := giveToServerUser(scratch.Dir); err != nil {
+		return nil, errors.Join(err, s.Close())
 	}
-	if err == nil {
-		err = s.startOnFreePort(ctx)
+	if err := fill(s); err != nil {
+		return nil, errors.Join(err, s.Close())
 	}
-	if err != nil {
+	if err := s.startOnFreePort(ctx); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil

@@ -35,10 +35,13 @@ func (s *Server) Standby(ctx context.Context, settings Settings) (*Server, error
 // Promote makes a standby a primary, on a new timeline.
 func (s *Server) Promote(ctx context.Context) error {
 	done, err := s.Query(ctx, "postgres", "SELECT pg_promote(true, 180)")
-	if err == nil && done != "t" {
+	if err != nil {
+		return err
+	}
+	if done != "t" {
 		return errors.New("the standby was not promoted in time")
 	}
-	return err
+	return nil
 }
 
 func (s *Server) copyDisk(ctx context.Context, clone *Server) error {
