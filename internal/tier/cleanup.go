@@ -1,6 +1,7 @@
 package tier
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -72,7 +73,7 @@ func (k Keeper) cleanUp(ctx context.Context) error {
 }
 
 // deleteAll deletes objects with their versions, and gives the reason for each that the store keeps.
-// The copy of the manifest has just been written again, so only its earlier versions go.
+// The copy of the manifest is up to date by now, so only its earlier versions go.
 func deleteAll(ctx context.Context, store objectstore.Store, keys []string, copyKey string) (map[string]string, error) {
 	refusals := map[string]string{}
 	for _, key := range keys {
@@ -132,5 +133,10 @@ func (k Keeper) publish(ctx context.Context, store objectstore.Store, key string
 	manifest := manifestCopy{describe(k.Table), files}
 	manifest.Format = manifestFormat
 	content, _ := json.Marshal(manifest) // Strings and numbers always marshal.
-	return pg.Each(files, func(f file) string { return f.Path }), objectstore.PutBytes(ctx, store, key, content)
+	paths := pg.Each(files, func(f file) string { return f.Path })
+	// Writing it again would give a locked bucket one more version to keep, at every attempt to delete the others.
+	if stored, err := objectstore.GetBytes(ctx, store, key); err != nil && !errors.Is(err, objectstore.ErrMissing) || bytes.Equal(stored, content) {
+		return paths, err
+	}
+	return paths, objectstore.PutBytes(ctx, store, key, content)
 }

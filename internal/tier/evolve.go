@@ -94,7 +94,7 @@ func (k Keeper) columnsFor(ctx context.Context, cutoff time.Time) ([]parquetfile
 // It also restores a catalog entry that is lost, or has the table's former name.
 func (k Keeper) evolve(ctx context.Context, wanted []parquetfile.Column) ([]parquetfile.Column, error) {
 	before, err := k.state(ctx)
-	if err != nil || before.Files == 0 && !before.Iceberg.Exists() {
+	if err != nil || before.Files == 0 && (!before.Iceberg.Exists() || k.Store == nil) {
 		return wanted, err
 	}
 	c := change{columns: wanted}
