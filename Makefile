@@ -5,6 +5,9 @@ LINT    := $(TOOLS)/golangci-lint-v2.15.0
 NFPM    := $(TOOLS)/nfpm-v2.48.0
 RELEASE_TOOLS := $(TOOLS)/release
 
+ENGINES        ?= minio seaweedfs trino spark
+ENGINES_FOLDER ?= $(HOME)/.cache/pgstow/engines
+
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
 
 # Tests that build the binary are invisible to Go's test cache, hence -count=1.
@@ -13,7 +16,7 @@ PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/engine/worker/... ./internal/engine/preflight/...
 VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans
 
-.PHONY: help build test test-compat test-versions test-matrix test-console test-client lint-release test-duckdb test-pooler test-rules test-suppliers lint demo bench chaos chaos-checks model dist clean
+.PHONY: help build test test-compat test-versions test-matrix test-console test-client lint-release test-engines test-pooler test-rules test-suppliers lint demo bench chaos chaos-checks model dist clean
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -45,8 +48,9 @@ test-console: ## type-check the console, then drive it in Chromium (SCREENSHOTS=
 test-client: ## generate a client from the OpenAPI document, and run the manual's walk with it (needs npm)
 	$(TEST) -tags client -run GeneratedClient ./api
 
-test-duckdb: ## read tiered files with DuckDB, and compare with PostgreSQL (needs a C++ compiler)
-	$(TEST) -tags duckdb -run DuckDB ./internal/tier
+test-engines: ## read history with PyIceberg, DuckDB, postgrest-js and ENGINES (needs micromamba and npm)
+	test/engines/install $(ENGINES_FOLDER) python minio postgrest-js $(ENGINES)
+	PGSTOW_ENGINES_FOLDER=$(ENGINES_FOLDER) PGSTOW_ENGINES='$(ENGINES)' $(TEST) -tags engines ./test/engines
 
 test-pooler: ## check that a connection pooler is refused (needs pgbouncer)
 	PATH="$$PATH:/usr/sbin" $(TEST) -tags pgbouncer -run Pooler ./internal/engine/preflight

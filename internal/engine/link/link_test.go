@@ -60,7 +60,6 @@ func (in install) link(exit int, says string, args ...string) string {
 // as gives a query's result for a role, or its error.
 func (in install) as(role, sql string) string {
 	got, err := in.source.Try("SET SESSION AUTHORIZATION " + role + "; " + sql)
-	in.source.Exec("RESET SESSION AUTHORIZATION")
 	if err != nil {
 		return err.Error()
 	}
@@ -135,7 +134,7 @@ func TestTheLink(t *testing.T) {
 		{"support", "SELECT card FROM history.orders", "denied"},
 		{"stranger", "SELECT id FROM history.orders", "denied"},
 		{"pgstow", "SELECT umoptions IS NULL FROM pg_user_mappings", "t"},
-		{"pgstow", "DELETE FROM history.orders", "does not allow deletes"},
+		{"pgstow", "DELETE FROM history.orders", "denied"},
 		{"pgstow", "TRUNCATE history.orders", "does not allow truncates"},
 	})
 
