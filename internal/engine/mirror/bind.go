@@ -9,6 +9,7 @@ import (
 
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/pg/catalog"
 	"github.com/pgstow/pgstow/replication"
 	"github.com/pgstow/pgstow/retention"
@@ -158,17 +159,10 @@ func (m *Mirror) bind(ctx context.Context, families []*catalog.Family, wants []*
 	for _, w := range wants {
 		t := pairs[w]
 		if t == nil && slices.Contains(fit, w.table.OID) {
-			shape := w.table.Shape
-			shape.Membership = 0
-			var record archive.Table
-			err := m.Archive.Do(ctx, func(tx *archive.Tx) (err error) {
-				record, err = tx.Create(ctx, w.table.Name, w.name, shape)
-				return err
-			})
-			if err != nil {
+			var err error
+			if t, err = m.create(ctx, w); err != nil {
 				return err
 			}
-			t = m.add(record)
 		}
 		wanted[t] = w
 	}
@@ -188,6 +182,34 @@ func (m *Mirror) bind(ctx context.Context, families []*catalog.Family, wants []*
 		return m.restartStream(ctx)
 	}
 	return nil
+}
+
+// create gives a table its storage in the archive. If the archive refuses that, only this table goes without, and is nil.
+func (m *Mirror) create(ctx context.Context, w *want) (*table, error) {
+	shape := w.table.Shape
+	shape.Membership = 0
+	var record archive.Table
+	err := m.Archive.Do(ctx, func(tx *archive.Tx) (err error) {
+		record, err = tx.Create(ctx, w.table.Name, w.name, shape)
+		return err
+	})
+	if pg.Rejected(err) {
+		m.refused.Store(w.table.OID, err)
+		m.raise(model.AlertReconcile, model.Error, w.table.Name, err.Error())
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	m.refused.Delete(w.table.OID)
+	return m.add(record), nil
+}
+
+// refusal is why the archive could not make a table's storage when that was last tried, or nil.
+func (m *Mirror) refusal(oid uint32) error {
+	stored, _ := m.refused.Load(oid)
+	err, _ := stored.(error)
+	return err
 }
 
 func (m *Mirror) raise(kind string, severity model.Severity, table model.TableName, message string) {

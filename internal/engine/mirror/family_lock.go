@@ -86,6 +86,9 @@ func (l *FamilyLock) acquire(ctx context.Context, policy model.Policy) error {
 		return err
 	}
 	for _, member := range l.Family.Members {
+		if err := l.mirror.refusal(member.OID); err != nil {
+			return err
+		}
 		t := l.tables[member.OID]
 		if t == nil || t.record().State != model.Mirroring || !schemadiff.Same(t.record().Shape, member.Shape) {
 			return errTableChanged

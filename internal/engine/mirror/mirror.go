@@ -58,6 +58,8 @@ type Mirror struct {
 	queue   atomic.Pointer[replication.BatchQueue]
 	// text is set once some table cannot be streamed in binary form.
 	text atomic.Bool
+	// refused maps the OID of each table whose storage the archive refused to make to that error.
+	refused sync.Map
 
 	mu     sync.Mutex
 	tables []*table

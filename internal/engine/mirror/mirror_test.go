@@ -337,3 +337,18 @@ func TestAChangeThatComesWhileATableIsComparedEndsTheComparison(t *testing.T) {
 		})
 	}
 }
+
+func TestATableThatTheArchiveCannotMakeStopsNoOther(t *testing.T) {
+	p := newPair(t, twoRows+`CREATE TABLE other (id int PRIMARY KEY)`, "other", "t")
+	p.arc.Exec(`CREATE SCHEMA app; CREATE TABLE app.other ()`)
+	pgtest.Must(t, p.session(func(ctx context.Context, m *mirror.Mirror) error {
+		pgtest.Must(t, m.CatchUp(ctx))
+		p.expect("t", "id", "1:live 2:live")
+		if _, err := m.Acquire(ctx, model.Policy{Table: "other"}); err == nil || !strings.Contains(err.Error(), "is not a view") {
+			t.Errorf("got %v", err)
+		}
+		p.arc.Exec(`DROP TABLE app.other`)
+		return m.CatchUp(ctx)
+	}))
+	p.arc.Expect(`SELECT count(*) FROM pgstow.mirrors WHERE state = 'mirroring'`, "2")
+}

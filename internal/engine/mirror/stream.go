@@ -21,12 +21,12 @@ var errRestartStream = errors.New("the stream starts again")
 
 func (m *Mirror) stream(ctx context.Context) error {
 	for {
-		err := m.streamOnce(ctx)
-		if errors.Is(err, replication.ErrNeedsText) {
+		switch err := m.streamOnce(ctx); {
+		case errors.Is(err, replication.ErrNeedsText):
 			m.text.Store(true)
-		} else if errors.Is(err, replication.ErrNeedsConversion) {
+		case errors.Is(err, replication.ErrNeedsConversion):
 			m.Log.Warn("a change holds text that has no UTF-8 form; its table is not mirrored until the value is corrected", "error", err)
-		} else if !errors.Is(err, errRestartStream) {
+		case !errors.Is(err, errRestartStream):
 			return err
 		}
 	}
@@ -128,7 +128,7 @@ func (m *Mirror) apply(ctx context.Context, first *change.Batch, next follower) 
 	defer applier.Close()
 	tx := &transaction{Applier: applier, applied: map[*table]int{}}
 	last, err := m.commitBatches(ctx, tx, first, next)
-	if pg.Rejected(err) && len(tx.applied) > 0 || pg.Contended(err) {
+	if oneTablesFault(err) && len(tx.applied) > 0 || pg.Contended(err) {
 		// One table must not stop the rest. Each goes through its own backlog, where only the culprit fails.
 		m.Log.Warn("the archive rejected a batch of changes, or one of its tables is locked; taking its tables one by one", "sqlstate", pg.Code(err))
 		for t := range tx.applied {
@@ -148,6 +148,13 @@ func (m *Mirror) apply(ctx context.Context, first *change.Batch, next follower) 
 	close(m.moved)
 	m.moved = make(chan struct{})
 	return nil
+}
+
+// oneTablesFault reports whether a server's error may be due to one table, such as a damaged index or a function
+// that fails. A lost connection, a full disk, a shutdown, a read-only server and a lost lease concern them all.
+func oneTablesFault(err error) bool {
+	code := pg.Code(err)
+	return code != "" && !slices.Contains([]string{"08", "25", "28", "3D", "53", "57", "58", "ST"}, code[:2])
 }
 
 // commitBatches applies a batch and its followers, commits, and returns the last of them.

@@ -40,7 +40,7 @@ func (w *Worker) Once(ctx context.Context, jobs []model.Execution) (done []model
 			break
 		}
 	}
-	return slices.DeleteFunc(append(results, reclaims...), func(e model.Execution) bool { return e.ID == 0 }), err
+	return slices.DeleteFunc(slices.Concat(results, reclaims), func(e model.Execution) bool { return e.ID == 0 }), err
 }
 
 // runJobs runs the jobs that have no result yet.

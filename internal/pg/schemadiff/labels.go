@@ -119,7 +119,8 @@ func WithLabel(known, latest model.Shape, label Label) model.Shape {
 		if !strings.HasPrefix(part, "0:") {
 			parts = slices.DeleteFunc(parts, samePart(part))
 		}
-		known.Columns[i].Parts = append(parts, part)
+		parts = append(parts, part)
+		known.Columns[i].Parts = parts
 	}
 	return known
 }
