@@ -55,7 +55,7 @@ func (e entry) fate(onSource, inArchive []version) (fate string, allowed bool) {
 
 // audit lets pgstow finish, and then compares both databases with the ledger.
 func (w *world) audit(ctx context.Context) error {
-	drained := holds(w.sourceDB, `
+	drained := noComplaint(w.sourceDB, `
 		SELECT 'rows are still due in ' || string_agg(DISTINCT tableoid::regclass::text, ', ')
 		FROM (SELECT tableoid, at FROM events UNION ALL SELECT tableoid, at FROM orders UNION ALL
 		      SELECT tableoid, at FROM keyless UNION ALL SELECT tableoid, at FROM readings) rows

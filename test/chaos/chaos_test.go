@@ -46,7 +46,7 @@ func TestTheAuditAllowsOnlyWhatIsPromised(t *testing.T) {
 
 func TestAStaleReadIsNotLinearizable(t *testing.T) {
 	for read, legal := range map[int64]bool{7: true, 0: false} {
-		c := clerk{history: []porcupine.Operation{
+		c := client{history: []porcupine.Operation{
 			{Input: access{anything, 7, false}, Call: 1, Return: 2}, {Input: access{read, nothing, false}, Call: 3, Return: 4},
 		}}
 		if err := c.check(); (err == nil) != legal {

@@ -56,10 +56,10 @@ func (w *world) crashAt(ctx context.Context, m *member, name string) error {
 	return nil
 }
 
-// provoke brings on the work of a stage. The writers alone see to copying, applying and removing.
+// provoke causes the work of a stage. The writers already cause copying, applying and removing.
 func (w *world) provoke(ctx context.Context, stage string) error {
 	switch stage {
-	case "mend":
+	case "repair":
 		return w.damageMirror(ctx)
 	case "partition":
 		return w.addPartition(ctx)
@@ -67,10 +67,11 @@ func (w *world) provoke(ctx context.Context, stage string) error {
 		return w.onSource(ctx, "INSERT INTO scraps (id, at) VALUES ($1, '2001-01-01') ON CONFLICT DO NOTHING", w.app.serial.Add(1))
 	case "restore":
 		planted, err := w.plant(ctx, -60)
-		archived := holds(w.archiveDB, "SELECT CASE WHEN count(*) < $1 THEN 'not yet' END FROM app.events WHERE _stow_state = 'archived' AND "+planted, plantedRows)
-		if err = cmp.Or(err, until(ctx, "the rows are archived", archived)); err == nil {
-			_, err = w.members[0].command(ctx, "restore", "--table", "events", "--where", planted, "--keep", "1s")
+		archived := noComplaint(w.archiveDB, "SELECT CASE WHEN count(*) < $1 THEN 'not yet' END FROM app.events WHERE _stow_state = 'archived' AND "+planted, plantedRows)
+		if err = cmp.Or(err, until(ctx, "the rows are archived", archived)); err != nil {
+			return err
 		}
+		_, err = w.members[0].command(ctx, "restore", "--table", "events", "--where", planted, "--keep", "1s")
 		return err
 	}
 	return nil

@@ -60,7 +60,7 @@ func (w *world) loseSlot(ctx context.Context) error {
 	w.linger(ctx, time.Second)
 	w.toArchive.stall(everyone)
 	w.linger(ctx, 300*time.Millisecond)
-	err := until(ctx, "the slot is dropped", holds(w.sourceDB, `
+	err := until(ctx, "the slot is dropped", noComplaint(w.sourceDB, `
 		SELECT CASE WHEN count(pg_drop_replication_slot(slot_name)) = 0 THEN 'there is no slot' END
 		FROM pg_replication_slots WHERE NOT temporary AND coalesce(pg_terminate_backend(active_pid, 1000), true)`))
 	w.toArchive.cut()
@@ -82,7 +82,7 @@ func (w *world) promote(ctx context.Context) error {
 	if err := w.openGap(ctx); err != nil {
 		return err
 	}
-	streaming := holds(w.sourceDB, `SELECT CASE WHEN count(*) = 0 THEN 'none' END FROM pg_stat_replication WHERE application_name = 'standby' AND state = 'streaming'`)
+	streaming := noComplaint(w.sourceDB, `SELECT CASE WHEN count(*) = 0 THEN 'none' END FROM pg_stat_replication WHERE application_name = 'standby' AND state = 'streaming'`)
 	if err := until(ctx, "the standby streams", streaming); err != nil {
 		return err
 	}

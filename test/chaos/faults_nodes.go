@@ -52,13 +52,19 @@ func (w *world) freeze(ctx context.Context) error {
 // takeover times how long the mirror stands still after the owner gets a signal.
 func (w *world) takeover(ctx context.Context, name string, signal syscall.Signal) (*member, error) {
 	leader, owner, _, err := w.roles(ctx)
+	if err != nil {
+		return nil, err
+	}
 	// The slower case, an owner that also leads, seldom comes by itself.
-	for tries := 3 * w.random.IntN(2); tries > 0 && err == nil && leader != owner; tries-- {
-		if err = w.stopAndStart(ctx, leader); err == nil {
-			leader, owner, _, err = w.roles(ctx)
+	for tries := 3 * w.random.IntN(2); tries > 0 && leader != owner; tries-- {
+		if err := w.stopAndStart(ctx, leader); err != nil {
+			return nil, err
+		}
+		if leader, owner, _, err = w.roles(ctx); err != nil {
+			return nil, err
 		}
 	}
-	if err = cmp.Or(err, w.recovered(ctx)); err != nil {
+	if err := w.recovered(ctx); err != nil {
 		return nil, err
 	}
 	w.linger(ctx, time.Second) // So that the signal may find a removal under way.
@@ -84,33 +90,35 @@ func (w *world) killOwner(ctx context.Context) error {
 // freezeOwner wakes a node that still believes the source to be its own.
 func (w *world) freezeOwner(ctx context.Context) error {
 	owner, err := w.takeover(ctx, "SIGSTOP", syscall.SIGSTOP)
-	if err == nil {
-		w.linger(ctx, time.Second)
-		owner.signal(syscall.SIGCONT)
+	if err != nil {
+		return err
 	}
-	return err
+	w.linger(ctx, time.Second)
+	owner.signal(syscall.SIGCONT)
+	return nil
 }
 
 // isolate cuts a node off from the others, but not from the databases or from clients.
 func (w *world) isolate(m *member, id string) (heal func()) {
 	for _, other := range w.members {
-		other.door.stall("node=" + id)
+		other.inbound.stall("node=" + id)
 	}
-	m.door.stall(everyone)
+	m.inbound.stall(everyone)
 	return func() {
 		for _, other := range w.members {
-			other.door.stall()
+			other.inbound.stall()
 		}
 	}
 }
 
 func (w *world) partition(ctx context.Context) error {
 	leader, _, ids, err := w.roles(ctx)
-	if err == nil {
-		defer w.isolate(leader, ids[leader])()
-		w.linger(ctx, 4*time.Second)
+	if err != nil {
+		return err
 	}
-	return err
+	defer w.isolate(leader, ids[leader])()
+	w.linger(ctx, 4*time.Second)
+	return nil
 }
 
 // holdBehindPartition sets a hold that the owner cannot hear of.
@@ -122,7 +130,7 @@ func (w *world) holdBehindPartition(ctx context.Context) error {
 	other := w.members[(slices.Index(w.members, owner)+1)%w.nodes]
 	setHold := func(hold bool) error {
 		return until(ctx, "the hold is changed", func(ctx context.Context) error {
-			_, err := w.clerk.call(ctx, other, request{method: http.MethodPatch, path: "/policies/events", body: fmt.Sprintf(`{"hold": %t}`, hold)})
+			_, err := w.client.call(ctx, other, request{method: http.MethodPatch, path: "/policies/events", body: fmt.Sprintf(`{"hold": %t}`, hold)})
 			return err
 		})
 	}

@@ -44,8 +44,8 @@ sources:
 type member struct {
 	name, binary, config string
 	api, raft            string
-	// door is the link by which the other nodes reach this one.
-	door *link
+	// inbound is the link by which the other nodes reach this one.
+	inbound *link
 
 	process *os.Process
 	exited  chan struct{}
@@ -58,17 +58,17 @@ func (w *world) configureNodes(ctx context.Context) (err error) {
 		var apiErr, raftErr error
 		m.api, apiErr = freeAddress(ctx)
 		m.raft, raftErr = freeAddress(ctx)
-		if m.door, err = w.newLink(ctx, m.raft); cmp.Or(apiErr, raftErr, err) != nil {
+		if m.inbound, err = w.newLink(ctx, m.raft); cmp.Or(apiErr, raftErr, err) != nil {
 			return cmp.Or(apiErr, raftErr, err)
 		}
-		w.members, peers = append(w.members, m), append(peers, m.door.address)
+		w.members, peers = append(w.members, m), append(peers, m.inbound.address)
 		w.closers = append(w.closers, func() { m.end(syscall.SIGKILL) })
 	}
 	for _, m := range w.members {
 		text := fmt.Sprintf(configuration, m.name, m.api, databaseURL(w.toArchive.address), databaseURL(w.toSource[0].address+","+w.toSource[1].address))
 		if w.nodes > 1 {
 			text += fmt.Sprintf("cluster: {node: %s, listen: %q, advertise: %q, peers: [%s], secret: %s}\n",
-				m.name, m.raft, m.door.address, strings.Join(peers, ", "), adminPassword)
+				m.name, m.raft, m.inbound.address, strings.Join(peers, ", "), adminPassword)
 		}
 		err = errors.Join(err, os.WriteFile(m.config, []byte(text), 0o600))
 	}
@@ -139,7 +139,7 @@ func (w *world) roles(ctx context.Context) (leader, owner *member, ids map[*memb
 	ids = map[*member]string{}
 	err = until(ctx, "the cluster is whole", func(ctx context.Context) error {
 		var cluster model.Cluster
-		reply, err := w.clerk.call(ctx, w.members[0], request{method: http.MethodGet, path: "/system/cluster"})
+		reply, err := w.client.call(ctx, w.members[0], request{method: http.MethodGet, path: "/system/cluster"})
 		if err = cmp.Or(err, json.Unmarshal(reply.body, &cluster)); err != nil {
 			return err
 		}

@@ -26,6 +26,7 @@ var faults = map[string]fault{
 	"freeze-owner":    {(*world).freezeOwner, true},
 	"partition":       {(*world).partition, true},
 	"hold-partition":  {(*world).holdBehindPartition, true},
+	"hold-purge":      {inject: (*world).holdDuringPurge},
 	"lose-quorum":     {(*world).loseQuorum, true},
 	"cut-source":      {inject: (*world).cutSource},
 	"cut-archive":     {inject: (*world).cutArchive},
@@ -39,7 +40,7 @@ var faults = map[string]fault{
 	"damage-mirror":   {inject: (*world).damageMirror},
 }
 
-// schedule deals the kinds like cards, shuffling again when they run out.
+// schedule lists every kind once, in a random order, and then again until there are enough.
 func (w *world) schedule() (kinds []string, err error) {
 	deck := w.only
 	if len(deck) == 0 {
@@ -59,11 +60,13 @@ func (w *world) schedule() (kinds []string, err error) {
 
 func (w *world) injectFaults(ctx context.Context) error {
 	kinds, err := w.schedule()
-	for i := 0; i < len(w.members) && err == nil; i++ {
-		err = w.members[i].start(ctx)
-	}
 	if err != nil {
 		return err
+	}
+	for _, m := range w.members {
+		if err := m.start(ctx); err != nil {
+			return err
+		}
 	}
 	if err := w.firstCopy(ctx); err != nil {
 		return err
@@ -80,7 +83,7 @@ func (w *world) injectFaults(ctx context.Context) error {
 // firstCopy kills the owner twice soon after it starts, and waits until every table has been copied.
 func (w *world) firstCopy(ctx context.Context) error {
 	for lease := range 2 {
-		copying := holds(w.archiveDB, `
+		copying := noComplaint(w.archiveDB, `
 			SELECT CASE WHEN count(*) = 0 THEN 'none' END FROM pgstow.mirrors, pgstow.sources WHERE state <> 'pending' AND lease > $1`, lease)
 		if err := until(ctx, "the first copy is under way", copying); err != nil {
 			return err

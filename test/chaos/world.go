@@ -44,17 +44,17 @@ type world struct {
 	primary   int
 	members   []*member
 
-	// The harness has its own ways in, which no fault cuts.
+	// These are the connections of the harness itself, which no fault cuts.
 	ownLink             *link
 	sourceDB, archiveDB *pgxpool.Pool
 	app                 application
-	clerk               clerk
+	client              client
 
 	closers   []func()
 	takeovers map[string][]time.Duration
 }
 
-// run builds a world, lets trouble loose in it, and checks what is left. Logs outlive a failure.
+// run builds a world, injects faults into it, and checks what is left. After a failure it keeps the logs.
 func (p plan) run(ctx context.Context, trouble func(*world, context.Context) error) (err error) {
 	w := &world{plan: p, random: rand.New(rand.NewPCG(p.seed, 0)), takeovers: map[string][]time.Duration{}}
 	if w.dir, err = os.MkdirTemp("", "pgstow-chaos-"); err != nil {
@@ -72,7 +72,7 @@ func (p plan) run(ctx context.Context, trouble func(*world, context.Context) err
 		load.Go(func() { w.write(busy, rand.New(rand.NewPCG(p.seed, 1+i))) })
 	}
 	for i, m := range w.members {
-		load.Go(func() { w.clerk.work(busy, i, m, rand.New(rand.NewPCG(p.seed, 100+uint64(i)))) })
+		load.Go(func() { w.client.work(busy, i, m, rand.New(rand.NewPCG(p.seed, 100+uint64(i)))) })
 	}
 	err = trouble(w, ctx)
 	quiet()
@@ -81,7 +81,7 @@ func (p plan) run(ctx context.Context, trouble func(*world, context.Context) err
 		return err
 	}
 	w.reportTakeovers()
-	return cmp.Or(w.audit(ctx), w.clerk.check())
+	return cmp.Or(w.audit(ctx), w.client.check())
 }
 
 func (w *world) close(failure error) {
@@ -155,8 +155,8 @@ func until(ctx context.Context, what string, try func(context.Context) error) er
 	}
 }
 
-// holds is an attempt for until: a query of one value, which must be null.
-func holds(db *pgxpool.Pool, complaint string, args ...any) func(context.Context) error {
+// noComplaint is an attempt for until. Its query gives what is still wrong, or null.
+func noComplaint(db *pgxpool.Pool, complaint string, args ...any) func(context.Context) error {
 	return func(ctx context.Context) error {
 		var wrong *string
 		if err := db.QueryRow(ctx, complaint, args...).Scan(&wrong); err != nil || wrong == nil {
@@ -184,12 +184,12 @@ func (w *world) linger(ctx context.Context, most time.Duration) {
 func (w *world) mirrored(ctx context.Context) error {
 	pulse := w.app.serial.Add(1)
 	return cmp.Or(w.onSource(ctx, "UPDATE pulse SET beat = $1", pulse), until(ctx, "the mirror catches up",
-		holds(w.archiveDB, `SELECT CASE WHEN max(beat) >= $1 THEN NULL ELSE 'no pulse' END FROM app.pulse WHERE _stow_state = 'live'`, pulse)))
+		noComplaint(w.archiveDB, `SELECT CASE WHEN max(beat) >= $1 THEN NULL ELSE 'no pulse' END FROM app.pulse WHERE _stow_state = 'live'`, pulse)))
 }
 
 // recovered waits until the stream flows and no table is being copied or compared.
 func (w *world) recovered(ctx context.Context) error {
-	mirroring := holds(w.archiveDB, `SELECT string_agg(concat_ws(' ', table_name, state, reason), ', ') FROM pgstow.mirrors WHERE state <> 'mirroring'`)
+	mirroring := noComplaint(w.archiveDB, `SELECT string_agg(concat_ws(' ', table_name, state, reason), ', ') FROM pgstow.mirrors WHERE state <> 'mirroring'`)
 	if err := w.mirrored(ctx); err != nil {
 		return err
 	}

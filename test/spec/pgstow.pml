@@ -9,13 +9,13 @@
  *   2. a removed row stays in the archive, even under on_source_delete: forget;
  *   and no value is archived twice.
  * FAULTS, which test/spec/check defines, bounds the takeovers, restarts and lost slots.
- * Defining NO_VERIFY, NO_FENCE, NO_SETTLE or NO_MARK takes one safeguard out.
+ * Defining NO_VERIFY, NO_FENCE, NO_RECOVERY or NO_MARK takes one safeguard out.
  */
 
 #define VALUES 3
 #define RECORDS (2 * VALUES)
 
-mtype = { INSERT, UPDATE, DELETE, REMOVE, RUNNING, COMMITTED, ABORTED, STREAM, SETTLE, MEND };
+mtype = { INSERT, UPDATE, DELETE, REMOVE, RUNNING, COMMITTED, ABORTED, STREAM, RECOVER, RECONCILE };
 
 /* The source. by[] is the node whose mark a REMOVE carries. */
 byte row, written;
@@ -34,9 +34,9 @@ bool removed[VALUES + 1];
 byte faults;
 
 #ifdef NO_FENCE
-#define HOLDS (mine != 0)
+#define LEASED (mine != 0)
 #else
-#define HOLDS (mine == lease)
+#define LEASED (mine == lease)
 #endif
 
 inline record(kind, node) { op[head] = kind; value[head] = row; by[head] = node; head++ }
@@ -71,8 +71,8 @@ inline apply(at) {
 }
 
 /* A batch whose delete the stream will never deliver. */
-inline settle(n) {
-#ifndef NO_SETTLE
+inline recover_batch(n) {
+#ifndef NO_RECOVERY
 	if
 	:: opened[n] != 0 && transaction[n] != ABORTED && live == opened[n] && seen != opened[n] -> move_to_cold()
 	:: else
@@ -103,11 +103,11 @@ end:	do
 
 	/* The mirror. */
 	:: d_step { mine != 0 && phase == STREAM && !received && slot && confirmed <= next && next < head -> received = true }
-	:: d_step { received && HOLDS -> apply(next); next++; checkpoint = next; received = false }
+	:: d_step { received && LEASED -> apply(next); next++; checkpoint = next; received = false }
 	:: d_step { mine != 0 && slot && confirmed < next -> confirmed = next }
 
 	/* Removal: record the batch as open, then delete, compare, and commit or roll back. */
-	:: d_step { HOLDS && phase == STREAM && live != 0 && opened[me] == 0 && expected == 0 ->
+	:: d_step { LEASED && phase == STREAM && live != 0 && opened[me] == 0 && expected == 0 ->
 		opened[me] = live; expected = live; transaction[me] = RUNNING }
 #ifdef NO_VERIFY
 	:: d_step { expected != 0 && transaction[me] == RUNNING && row != 0 ->
@@ -122,7 +122,7 @@ end:	do
 		record(REMOVE, me) }
 #endif
 	:: d_step { expected != 0 -> end_transaction(me); expected = 0 }
-	:: d_step { HOLDS && opened[me] != 0 && transaction[me] == ABORTED && expected == 0 -> opened[me] = 0 }
+	:: d_step { LEASED && opened[me] != 0 && transaction[me] == ABORTED && expected == 0 -> opened[me] = 0 }
 
 	/* A reconcile: after a gap in the stream with a new slot, or as a repair once caught up. */
 	:: d_step { mine != 0 && phase == STREAM && !received && expected == 0 && (!slot || confirmed > next || next == head) ->
@@ -131,9 +131,9 @@ end:	do
 		:: !slot || confirmed > next -> slot = true; confirmed = head
 		:: else
 		fi;
-		seen = row; at = head; phase = SETTLE }
-	:: d_step { HOLDS && phase == SETTLE -> settle(0); settle(1); phase = MEND }
-	:: d_step { HOLDS && phase == MEND ->
+		seen = row; at = head; phase = RECOVER }
+	:: d_step { LEASED && phase == RECOVER -> recover_batch(0); recover_batch(1); phase = RECONCILE }
+	:: d_step { LEASED && phase == RECONCILE ->
 		if
 		:: seen == 0 -> move_to_cold()
 		:: else -> live = seen

@@ -21,8 +21,9 @@ import (
 	"github.com/anishathalye/porcupine"
 )
 
-// clerk uses one key of one policy as a register, through every node, and keeps the history.
-type clerk struct {
+// client calls the API. It also reads and writes one key of one policy through every node, and records those calls
+// for a check of linearizability.
+type client struct {
 	token  atomic.Pointer[string]
 	values atomic.Int64
 
@@ -38,8 +39,8 @@ type reply struct {
 	body   []byte
 }
 
-// call fails unless the answer is 200.
-func (c *clerk) call(ctx context.Context, m *member, r request) (reply, error) {
+// call fails unless the answer is a success.
+func (c *client) call(ctx context.Context, m *member, r request) (reply, error) {
 	answer, err := c.send(ctx, m, r)
 	if answer.status != http.StatusUnauthorized {
 		return answer, err
@@ -55,7 +56,7 @@ func (c *clerk) call(ctx context.Context, m *member, r request) (reply, error) {
 	return c.send(ctx, m, r)
 }
 
-func (c *clerk) send(ctx context.Context, m *member, r request) (reply, error) {
+func (c *client) send(ctx context.Context, m *member, r request) (reply, error) {
 	ctx, cancel := context.WithTimeout(ctx, 15*time.Second)
 	defer cancel()
 	out, err := http.NewRequestWithContext(ctx, r.method, "http://"+m.api+"/api/v1"+r.path, strings.NewReader(r.body))
@@ -75,7 +76,7 @@ func (c *clerk) send(ctx context.Context, m *member, r request) (reply, error) {
 	}
 	defer response.Body.Close()
 	data, err := io.ReadAll(response.Body)
-	if response.StatusCode != http.StatusOK {
+	if response.StatusCode/100 != 2 {
 		err = fmt.Errorf("%s %s: %s", r.method, r.path, data)
 	}
 	return reply{response.StatusCode, response.Header.Get("ETag"), data}, err
@@ -91,7 +92,7 @@ type access struct {
 
 const anything, nothing = -1, -1
 
-func (c *clerk) work(ctx context.Context, client int, m *member, random *rand.Rand) {
+func (c *client) work(ctx context.Context, id int, m *member, random *rand.Rand) {
 	const path = "/policies/pulse"
 	var seen struct {
 		Value int64 `json:"max_rows_per_second"`
@@ -123,7 +124,7 @@ func (c *clerk) work(ctx context.Context, client int, m *member, random *rand.Ra
 			a.unanswered, returned = true, math.MaxInt64
 		}
 		c.mu.Lock()
-		c.history = append(c.history, porcupine.Operation{ClientId: client, Input: a, Call: int64(called), Return: int64(returned)})
+		c.history = append(c.history, porcupine.Operation{ClientId: id, Input: a, Call: int64(called), Return: int64(returned)})
 		c.mu.Unlock()
 	}
 }
@@ -131,7 +132,7 @@ func (c *clerk) work(ctx context.Context, client int, m *member, random *rand.Ra
 var began = time.Now()
 
 // check finds an order of the operations that one register could have served.
-func (c *clerk) check() error {
+func (c *client) check() error {
 	observed := map[int64]bool{}
 	for _, op := range c.history {
 		observed[op.Input.(access).expects] = true
