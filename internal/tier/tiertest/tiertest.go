@@ -26,7 +26,7 @@ type Archive struct {
 	Pool *pgxpool.Pool
 	// Moved adds up what Keeper.Done was told.
 	Moved  int64
-	writer *archive.Writer
+	Writer *archive.Writer
 	t      testing.TB
 }
 
@@ -41,13 +41,13 @@ func New(t testing.TB, store *model.ObjectStore, columns string) *Archive {
 	a.Pool, err = archive.Open(t.Context(), a.URL, 4)
 	a.Must(err)
 	t.Cleanup(a.Pool.Close)
-	a.writer, err = archive.TakeLease(t.Context(), a.Pool, "app", archive.Owner{})
+	a.Writer, err = archive.TakeLease(t.Context(), a.Pool, "app", archive.Owner{})
 	a.Must(err)
-	t.Cleanup(a.writer.Close)
+	t.Cleanup(a.Writer.Close)
 	a.Keeper = tier.Keeper{
 		Files: tier.Files{DB: a.Pool, Store: store},
 		Write: func(ctx context.Context, work func(pgx.Tx) error) error {
-			return a.writer.Do(ctx, func(tx *archive.Tx) error { return work(tx) })
+			return a.Writer.Do(ctx, func(tx *archive.Tx) error { return work(tx) })
 		},
 		Permit: func(context.Context) error { return nil },
 		Done:   func(rows int64) { a.Moved += rows },
@@ -78,7 +78,7 @@ func (a *Archive) reshape(ddl string, follow func(*archive.Tx, model.Shape) erro
 	a.Must(a.Pool.QueryRow(ctx, `SELECT 'events'::regclass::oid`).Scan(&oid))
 	tables, err := catalog.Describe(ctx, a.Pool, "", []uint32{oid})
 	a.Must(err)
-	a.Must(a.writer.Do(ctx, func(tx *archive.Tx) error {
+	a.Must(a.Writer.Do(ctx, func(tx *archive.Tx) error {
 		if err := follow(tx, tables[oid].Shape); err != nil {
 			return err
 		}
@@ -132,7 +132,7 @@ const (
 
 // Rebuild takes in the files of the store that the archive does not know.
 func (a *Archive) Rebuild(forgetMissing bool) (tier.Rebuilt, error) {
-	result, err := tier.Rebuild{Keeper: a.Keeper, AddRetired: a.writer.AddRetired, ForgetMissing: forgetMissing}.Run(a.t.Context())
+	result, err := tier.Rebuild{Keeper: a.Keeper, AddRetired: a.Writer.AddRetired, ForgetMissing: forgetMissing}.Run(a.t.Context())
 	var reread error
 	a.Table, reread = archive.ReadTable(a.t.Context(), a.Pool, a.Table.ID)
 	a.Must(reread)
@@ -142,7 +142,7 @@ func (a *Archive) Rebuild(forgetMissing bool) (tier.Rebuilt, error) {
 // Rename gives the archive's table another name. The empty table that gives it its shape keeps its own.
 func (a *Archive) Rename(name model.TableName) {
 	a.t.Helper()
-	a.Must(a.writer.Do(a.t.Context(), func(tx *archive.Tx) error {
+	a.Must(a.Writer.Do(a.t.Context(), func(tx *archive.Tx) error {
 		if err := tx.Rename(a.t.Context(), &a.Table, name); err != nil {
 			return err
 		}
@@ -159,7 +159,7 @@ func (a *Archive) Sibling(name, columns string) (t archive.Table) {
 	a.Must(a.Pool.QueryRow(ctx, `SELECT $1::text::regclass::oid`, name).Scan(&oid))
 	tables, err := catalog.Describe(ctx, a.Pool, "", []uint32{oid})
 	a.Must(err)
-	a.Must(a.writer.Do(ctx, func(tx *archive.Tx) (err error) {
+	a.Must(a.Writer.Do(ctx, func(tx *archive.Tx) (err error) {
 		t, err = tx.Create(ctx, model.TableName{Schema: "public", Name: name}, name, tables[oid].Shape)
 		return err
 	}))
