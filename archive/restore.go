@@ -27,6 +27,15 @@ func (tx *Tx) Keep(ctx context.Context, t Table, ids []rowset.ID, span model.Spa
 	return t.failed("record the restore of", err)
 }
 
+// KeepChosen is Keep for all of a keyed table's Chosen rows.
+func (tx *Tx) KeepChosen(ctx context.Context, t Table, span model.Span, xid uint64) error {
+	_, err := tx.Exec(ctx, fmt.Sprintf(`
+		WITH ids AS (SELECT %s AS id FROM %s), longer AS (
+			UPDATE pgstow.kept SET until = now() + $2::text::interval WHERE table_id = $1 AND identity IN (TABLE ids) RETURNING identity)
+		INSERT INTO pgstow.kept SELECT $1, id, now() + $2::text::interval, $3 FROM (TABLE ids EXCEPT TABLE longer ORDER BY 1) AS fresh`, rowset.IDBytes(t.Shape.KeyColumns()), t.Chosen()), t.ID, span.Interval(), xid)
+	return t.failed("record the restore of", err)
+}
+
 // AbandonRestore forgets a restore whose source transaction is known to have failed.
 func (w *Writer) AbandonRestore(ctx context.Context, t Table, xid uint64) error {
 	return t.failed("abandon the restore of", w.Exec(ctx, `

@@ -1,6 +1,7 @@
 package retention
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/crashpoint"
@@ -58,13 +60,21 @@ type Restore struct {
 // Run restores, and counts the rows of each table in the family's order.
 func (r *Restore) Run(ctx context.Context) (rows []int64, err error) {
 	defer r.disconnect(ctx)
-	if err := r.prepare(ctx); err != nil {
+	writer := *r.Archive
+	if writer.Pool, err = lineage.Connect(ctx, r.Archive.Pool); err != nil {
+		return nil, err
+	}
+	defer writer.Pool.Close()
+	if err := r.prepare(ctx, &writer); err != nil {
 		return nil, r.explain(err)
 	}
-	crashpoint.Hit("restore.recorded")
-	if err := r.write(ctx); err != nil {
+	// Only the source's commit has to wait for the archive's record, so both databases work at once.
+	var recording errgroup.Group
+	recording.Go(func() error { return r.record(ctx, &writer) })
+	if err := cmp.Or(r.write(ctx), recording.Wait()); err != nil {
 		return nil, errors.Join(r.explain(err), r.abandon(ctx))
 	}
+	crashpoint.Hit("restore.recorded")
 	rows = make([]int64, len(r.Family.Tables))
 	for _, t := range r.returns {
 		rows[slices.IndexFunc(r.Family.Tables, func(member archive.Table) bool { return member.ID == t.ID })] = t.rows
@@ -140,14 +150,8 @@ func (r *Restore) note(format string, args ...any) {
 	r.Notes = append(r.Notes, fmt.Sprintf(format, args...))
 }
 
-// prepare chooses the rows, begins the source's transaction, copies them into temporary tables there, and
-// records in the archive that they are on their way.
-func (r *Restore) prepare(ctx context.Context) (err error) {
-	writer := *r.Archive
-	if writer.Pool, err = lineage.Connect(ctx, r.Archive.Pool); err != nil {
-		return err
-	}
-	defer writer.Pool.Close()
+// prepare chooses the rows, begins the source's transaction, and copies them into temporary tables there.
+func (r *Restore) prepare(ctx context.Context, writer *archive.Writer) error {
 	if err := r.choose(ctx, writer.Pool); err != nil {
 		return err
 	}
@@ -157,6 +161,27 @@ func (r *Restore) prepare(ctx context.Context) (err error) {
 	return writer.Do(ctx, func(tx *archive.Tx) error {
 		for _, t := range r.returns {
 			if err := t.stage(ctx, tx); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// record tells the archive which rows come back, and to leave them on the source for a while.
+func (r *Restore) record(ctx context.Context, writer *archive.Writer) error {
+	return writer.Do(ctx, func(tx *archive.Tx) error {
+		for _, t := range r.returns {
+			if !r.hides(t.Table) {
+				continue
+			}
+			if err := tx.RecordRestore(ctx, t.Table, r.xid); err != nil {
+				return err
+			}
+			if !t.keyUnchanged() {
+				continue
+			}
+			if err := tx.KeepChosen(ctx, t.Table, r.Request.Keep.Or("30d"), r.xid); err != nil {
 				return err
 			}
 		}

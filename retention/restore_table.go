@@ -6,6 +6,8 @@ import (
 	"io"
 	"slices"
 
+	"github.com/jackc/pgx/v5/pgtype"
+
 	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
@@ -30,7 +32,7 @@ type tableReturn struct {
 func (t *tableReturn) received() string { return fmt.Sprintf("pg_temp._stow_received_%d", t.ID) }
 func (t *tableReturn) ready() string    { return fmt.Sprintf("pg_temp._stow_ready_%d", t.ID) }
 
-// stage fills ready, and records the rows in the archive.
+// stage fills ready.
 func (t *tableReturn) stage(ctx context.Context, tx *archive.Tx) error {
 	if err := t.receive(ctx, tx); err != nil {
 		return fmt.Errorf("copy the rows of %s to the source: %w", t.Name, err)
@@ -41,8 +43,8 @@ func (t *tableReturn) stage(ctx context.Context, tx *archive.Tx) error {
 	if err := t.convert(ctx, tx); err != nil {
 		return err
 	}
-	if t.hides(t.Table) {
-		return t.record(ctx, tx)
+	if t.hides(t.Table) && !t.keyUnchanged() {
+		return t.keepConverted(ctx, tx)
 	}
 	if t.inPlace() {
 		return nil
@@ -122,11 +124,16 @@ func (t *tableReturn) archived(name string) (model.Column, bool) {
 	return t.Shape.Columns[i], true
 }
 
-// record tells the archive which rows come back, and to leave them on the source for a while.
-func (t *tableReturn) record(ctx context.Context, tx *archive.Tx) error {
-	if err := tx.RecordRestore(ctx, t.Table, t.xid); err != nil {
-		return err
-	}
+// keyUnchanged reports whether the rows' keys are sure to print on the source as they do in the archive.
+func (t *tableReturn) keyUnchanged() bool {
+	plain := []uint32{pgtype.Int2OID, pgtype.Int4OID, pgtype.Int8OID, pgtype.UUIDOID, pgtype.TextOID, pgtype.VarcharOID}
+	return !t.Shape.Keyless() && len(t.Shape.Active()) == len(t.Shape.Columns) && !slices.ContainsFunc(t.Shape.KeyColumns(), func(c model.Column) bool {
+		return !slices.Contains(plain, c.SourceOID) || c.AddedAfter != 0 || c.Generated
+	})
+}
+
+// keepConverted has removal leave the rows alone for a while, by the identities that they get on the source.
+func (t *tableReturn) keepConverted(ctx context.Context, tx *archive.Tx) error {
 	return t.eachIDs(ctx, func(ids []rowset.ID) error { return tx.Keep(ctx, t.Table, ids, t.Request.Keep.Or("30d"), t.xid) })
 }
 

@@ -28,14 +28,19 @@ func (k Keeper) untierFile(ctx context.Context, m Match, f file) error {
 	defer aside.discard()
 	found, err := m.find(ctx, f, func(r *Reader, places []int32) error {
 		values, err := r.Read(storedColumns(k.Table))
-		row := make(parquetfile.Row, len(values))
-		for i := 0; i < len(places) && err == nil; i++ {
-			for column := range row {
-				row[column] = values[column][places[i]]
-			}
-			err = errors.Join(aside.carried.add(row), aside.Write(row))
+		if err != nil {
+			return err
 		}
-		return err
+		row := make(parquetfile.Row, len(values))
+		for _, place := range places {
+			for column := range row {
+				row[column] = values[column][place]
+			}
+			if err := errors.Join(aside.carried.add(row), aside.Write(row)); err != nil {
+				return err
+			}
+		}
+		return nil
 	})
 	if err != nil || found.rows == 0 {
 		return err
@@ -62,6 +67,10 @@ func (k Keeper) giveToCold(ctx context.Context, tx pgx.Tx, d *draft) error {
 	if _, err := tx.Exec(ctx, `SELECT pgstow.open_partition($1, $2)`, k.Table.ID, archivedAt); err != nil {
 		return err
 	}
+	fillPages, err := k.leaveRoom(ctx, tx, *archivedAt, summary.Rows)
+	if err != nil {
+		return err
+	}
 	var inserted digester
 	columns := storedColumns(k.Table)
 	for group := range summary.Groups {
@@ -74,7 +83,7 @@ func (k Keeper) giveToCold(ctx context.Context, tx pgx.Tx, d *draft) error {
 		}
 		insert, args := insertion(k.Table.Cold(), columns, values)
 		if err := EachRow(ctx, tx, insert+" RETURNING "+pg.Names("", columns), args, inserted.add); err != nil {
-			return fmt.Errorf("bring tiered rows back to the archive: %w", err)
+			return fmt.Errorf("bring tiered rows of %s back to the archive: %w", k.Table.Name, err)
 		}
 	}
 	if err := k.confirm(ctx, tx, inserted.digest, d.carried.digest); err != nil {
@@ -82,5 +91,29 @@ func (k Keeper) giveToCold(ctx context.Context, tx pgx.Tx, d *draft) error {
 	}
 	_, err = tx.Exec(ctx, `UPDATE pgstow.partitions SET entered = entered + $3 WHERE table_id = $1 AND starts <= $2 AND $2 < ends`,
 		k.Table.ID, archivedAt, inserted.rows)
-	return err
+	if err != nil {
+		return err
+	}
+	return fillPages()
+}
+
+// manyRows is where leaveRoom begins to pay.
+const manyRows = 10_000
+
+// leaveRoom makes a transaction fill the pages of a cold partition by half, until it calls fillPages. Hiding a restored
+// row then writes its new version beside the old one, and touches no index, which halves the cost.
+func (k Keeper) leaveRoom(ctx context.Context, tx pgx.Tx, archivedAt string, rows int64) (fillPages func() error, err error) {
+	if rows < manyRows {
+		return func() error { return nil }, nil
+	}
+	var partition string
+	err = tx.QueryRow(ctx, `SELECT name FROM pgstow.partitions WHERE table_id = $1 AND starts <= $2 AND $2 < ends`, k.Table.ID, archivedAt).Scan(&partition)
+	if err != nil {
+		return nil, err
+	}
+	alter := func(how string) error {
+		_, err := tx.Exec(ctx, "ALTER TABLE "+partition+" "+how)
+		return err
+	}
+	return func() error { return alter("RESET (fillfactor)") }, alter("SET (fillfactor = 49)")
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/jackc/pgx/v5"
 
@@ -129,8 +128,7 @@ func (r *eraser) eraseByKey(ctx context.Context, tx *archive.Tx, t archive.Table
 	// A key that is live again stays in the archive anyway, and what is kept under it is the live row's.
 	key := t.Shape.KeyColumns()
 	gone := fmt.Sprintf("FROM %s AS s WHERE NOT EXISTS (SELECT FROM %s AS l WHERE %s)", set, t.Live(), rowset.Archive.SameKey("s.", "l.", key))
-	identity := strings.Join(pg.Each(key, func(c model.Column) string { return "convert_to(concat(" + pg.Ident(c.Name) + "), 'UTF8')" }), ` || '\x00'::bytea || `)
-	tag, err := tx.Exec(ctx, fmt.Sprintf(`DELETE FROM pgstow.kept WHERE table_id = %d AND identity IN (SELECT %s %s)`, t.ID, identity, gone))
+	tag, err := tx.Exec(ctx, fmt.Sprintf(`DELETE FROM pgstow.kept WHERE table_id = %d AND identity IN (SELECT %s %s)`, t.ID, rowset.IDBytes(key), gone))
 	if err != nil {
 		return err
 	}

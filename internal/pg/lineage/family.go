@@ -85,7 +85,7 @@ func (s *Set) AddShared(ctx context.Context, link model.Link, scope Scope, chose
 		return err
 	}
 	err := s.insert(ctx, j.child.table, fmt.Sprintf(`
-		SELECT %s, c._stow_batch, 0 FROM %s AS p JOIN %s AS c ON %s
+		SELECT DISTINCT ON (c._stow_id) %s, c._stow_batch, 0 FROM %s AS p JOIN %s AS c ON %s
 		WHERE NOT p._stow_hidden AND %s AND NOT EXISTS (SELECT FROM %s AS gone WHERE gone._stow_id = p._stow_id)`,
 		j.child.list("c."), j.parent.rows(scope), j.pointing("(SELECT * FROM "+children+")"), j.on("p"), j.owns("true"), chosen.names[j.Parent]))
 	return j.child.failed("find the other parents of rows of", err)

@@ -70,9 +70,13 @@ func (s *Set) AddFetched(ctx context.Context, id int32, scope Scope, where strin
 		t.list(""), BatchRows, t.rows(scope), t.alias(), pg.Enclose(where))))
 }
 
-// insert uses the extended protocol, under which a user's condition cannot hold a second statement.
+// insert adds the rows of a query that gives each once. It uses the extended protocol, under which a user's
+// condition cannot hold a second statement.
 func (s *Set) insert(ctx context.Context, t *table, query string) error {
-	rows, _ := s.db.Query(ctx, "INSERT INTO "+s.names[t.ID]+" "+query+" ON CONFLICT DO NOTHING", pgx.QueryExecModeExec)
+	if s.sizes[t.ID] > 0 {
+		query += " ON CONFLICT DO NOTHING" // It doubles the cost of a row.
+	}
+	rows, _ := s.db.Query(ctx, "INSERT INTO "+s.names[t.ID]+" "+query, pgx.QueryExecModeExec)
 	rows.Close()
 	s.sizes[t.ID] += rows.CommandTag().RowsAffected()
 	return rows.Err()
@@ -161,8 +165,9 @@ func (s *Space) among(ctx context.Context, wanted, known end, from string) (stri
 	}
 	var values []string
 	err := s.db.QueryRow(ctx, fmt.Sprintf(`
-		WITH keys AS (SELECT DISTINCT k FROM (SELECT %s AS k FROM %s) AS known WHERE k IS NOT NULL)
-		SELECT ARRAY(SELECT k::text FROM keys ORDER BY keys.k LIMIT $1) || ARRAY(SELECT k::text FROM keys ORDER BY keys.k DESC LIMIT 1)`,
+		WITH keys AS NOT MATERIALIZED (SELECT k FROM (SELECT %s AS k FROM %s) AS known WHERE k IS NOT NULL)
+		SELECT ARRAY(SELECT k::text FROM (SELECT DISTINCT k FROM keys ORDER BY k LIMIT $1) AS least_ones ORDER BY least_ones.k)
+		    || ARRAY(SELECT k::text FROM keys ORDER BY keys.k DESC LIMIT 1)`,
 		theirs[0], from), provableValues).Scan(&values)
 	values = pg.Each(values, func(value string) string { return pg.Literal(value) + "::" + known.columns[0].Type })
 	switch {
