@@ -170,11 +170,11 @@ func (r *Restore) prepare(ctx context.Context, writer *archive.Writer) error {
 
 // record tells the archive which rows come back, and to leave them on the source for a while.
 func (r *Restore) record(ctx context.Context, writer *archive.Writer) error {
+	if !r.hides() {
+		return nil
+	}
 	return writer.Do(ctx, func(tx *archive.Tx) error {
 		for _, t := range r.returns {
-			if !r.hides(t.Table) {
-				continue
-			}
 			if err := tx.RecordRestore(ctx, t.Table, r.xid); err != nil {
 				return err
 			}
@@ -190,7 +190,7 @@ func (r *Restore) record(ctx context.Context, writer *archive.Writer) error {
 }
 
 func (r *Restore) abandon(ctx context.Context) error {
-	if !r.inPlace() || r.DryRun {
+	if !r.hides() {
 		return nil
 	}
 	for _, t := range r.returns {

@@ -67,7 +67,7 @@ func (r *Restore) openSpace(ctx context.Context, db *pgxpool.Pool, up []model.Li
 
 // show makes a table's Chosen. Tiered rows that will be live again return to the cold table, where they can be hidden.
 func (r *Restore) show(ctx context.Context, db *pgxpool.Pool, set *lineage.Set, t archive.Table) error {
-	untier := r.hides(t)
+	untier := r.hides()
 	if untier {
 		where, err := set.InFiles(ctx, t.ID)
 		if err != nil {
@@ -89,10 +89,8 @@ func (r *Restore) show(ctx context.Context, db *pgxpool.Pool, set *lineage.Set, 
 	return nil
 }
 
-// hides reports whether the stream will deliver a table's restored rows, and so hide their cold copies.
-func (r *Restore) hides(t archive.Table) bool {
-	return r.inPlace() && !r.DryRun && t.State != model.Detached
-}
+// hides reports whether the rows will be live again, so that their cold copies are to be hidden.
+func (r *Restore) hides() bool { return r.inPlace() && !r.DryRun }
 
 // linksUp lists the links along which restored rows need archived ones, and adds their tables to the family.
 // Without WithParents those are only the declared ones, since the source enforces the others.

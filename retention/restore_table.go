@@ -43,7 +43,7 @@ func (t *tableReturn) stage(ctx context.Context, tx *archive.Tx) error {
 	if err := t.convert(ctx, tx); err != nil {
 		return err
 	}
-	if t.hides(t.Table) && !t.keyUnchanged() {
+	if t.hides() && !t.keyUnchanged() {
 		return t.keepConverted(ctx, tx)
 	}
 	if t.inPlace() {

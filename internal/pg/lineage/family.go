@@ -24,7 +24,13 @@ func (j *join) owns(counts string) string {
 // deleted before their parent left.
 func (s *Set) addRestored(ctx context.Context, links []model.Link) error {
 	return s.walk(ctx, links, route{versions: true, when: func(j *join) string {
-		return j.owns("NOT e._stow_hidden") + " AND NOT c._stow_hidden AND (c._stow_lsn = p._stow_lsn OR c._stow_state = 'archived')"
+		// A child that stayed behind when its parent was restored belongs to the next version. Along an ended
+		// link its table may not be mirrored, and it would seem to have stayed though it went back too.
+		versions := "NOT e._stow_hidden"
+		if j.Ended != "" {
+			versions = "true"
+		}
+		return j.owns(versions) + " AND NOT c._stow_hidden AND (c._stow_lsn = p._stow_lsn OR c._stow_state = 'archived')"
 	}})
 }
 
