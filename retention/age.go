@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -24,7 +25,11 @@ func AgeColumn(p model.Policy, shape model.Shape) (model.Column, *catalog.Proble
 	}
 	fix := "set age_column to a timestamptz, timestamp, date or integer column"
 	if dated := slices.DeleteFunc(shape.Active(), func(c model.Column) bool { return !isTime(c) }); len(dated) > 0 {
-		fix = "set age_column to one of: " + pg.Join(dated, func(c model.Column) string { return model.Spell(c.Name) })
+		names := pg.Each(dated, func(c model.Column) string { return model.Spell(c.Name) })
+		fix = "set age_column to one of: " + strings.Join(names, ", ")
+		if nearest := model.Nearest(p.AgeColumn, names); nearest != "" {
+			fix = "the nearest name is " + nearest + "; " + fix
+		}
 	}
 	return model.Column{}, catalog.Refuse("age_column", fix, "%s has no column %s", p.Name(), p.AgeColumn)
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"os"
 	"regexp"
+	"strings"
 	"testing"
 
 	"github.com/pgstow/pgstow/internal/core/model"
@@ -17,7 +18,7 @@ func TestRefusalsExitTwoAndChangeNothing(t *testing.T) {
 	s.expect(2, "unknown command", "cluster", "stats")
 	s.expect(2, "unknown flag", "once", "--dry")
 	s.expect(2, "--yes", "teardown", "--source", "app")
-	s.expect(2, "the sources are: app", "teardown", "--source", "shop", "--yes")
+	s.expect(2, "there is app", "teardown", "--source", "shop", "--yes")
 	s.expect(2, "--where", "restore", "--table", "t")
 	s.expect(2, "--keep.*ambiguous", "restore", "--table", "t", "--where", "true", "--keep", "3m")
 	s.expect(2, "no table is mirrored yet", "verify")
@@ -62,7 +63,7 @@ func TestFromInitToTeardown(t *testing.T) {
 		t.Fatalf("once printed %+v, %v", result, err)
 	}
 	s.archive.Expect("SELECT count(*) FROM app.t WHERE _stow_state = 'archived'", "2")
-	s.expect(0, `(?s)not running.*\nt +mirroring .*archive succeeded`, "status")
+	s.expect(0, `(?s)Nothing is running.*\nt +not running .*archive succeeded`, "status")
 	s.archive.Exec("DELETE FROM " + s.archive.Value("SELECT live_table FROM pgstow.tables WHERE table_name = 't'"))
 	s.expect(1, "1 rows differ", "verify", "--table", "app.public.t")
 	s.expect(0, "", "verify", "--repair")
@@ -83,6 +84,12 @@ func TestAnAcceptedPolicyThatBreaksFailsAlone(t *testing.T) {
 	s.expect(0, "", "once")
 	s.source.Exec("ALTER TABLE u DROP COLUMN at")
 	s.configure(other, aged)
-	s.expect(1, `app\.u`, "once")
+	s.expect(2, "no policy for tt; did you mean t", "once", "--table", "tt")
+	s.expect(0, `(?s)2 rows would leave the source.*Next`, "once", "--table", "t", "--dry-run")
+	s.expect(1, `app\.u`, "once", "--table", "U")
+	s.source.Expect("SELECT count(*) FROM t", "3")
+	if out, _ := s.command("once").CombinedOutput(); strings.Count(string(out), "has no column at") != 1 {
+		t.Errorf("want the error once in:\n%s", out)
+	}
 	s.source.Expect("SELECT id FROM t", "3")
 }

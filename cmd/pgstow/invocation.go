@@ -1,13 +1,15 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
 	"os"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/mattn/go-isatty"
@@ -35,22 +37,34 @@ func configured(work func(ctx context.Context, in invocation) error) func(*cobra
 			return daemon.RefusalError{Err: err}
 		}
 		env := daemon.Env{Config: file, Version: buildFacts().Version}
-		env.Log, env.Progress = logging(cmd.ErrOrStderr(), file.Log)
+		env.Log, env.Progress = logging(cmd.ErrOrStderr(), file.Log, cmd.Name() == "run")
 		return work(cmd.Context(), invocation{env, cmd})
 	}
 }
 
-func logging(w io.Writer, settings config.Log) (*slog.Logger, model.Progress) {
+// logging writes sentences and bars to a terminal, and log lines anywhere else. A command that is not lasting
+// reports its executions at its end, so its log leaves them out, unless that is JSON and so meant for a program.
+func logging(w io.Writer, settings config.Log, lasting bool) (*slog.Logger, model.Progress) {
 	level, _ := settings.Threshold() // Loading has checked it.
 	options := &slog.HandlerOptions{Level: level}
-	log := slog.New(slog.NewTextHandler(w, options))
 	if settings.Format == "json" {
-		log = slog.New(slog.NewJSONHandler(w, options))
-	} else if file, ok := w.(*os.File); ok && isatty.IsTerminal(file.Fd()) && os.Getenv("TERM") != "dumb" {
-		bars := &cli.Bars{Terminal: file}
-		return slog.New(slog.NewTextHandler(bars, options)), bars
+		log := slog.New(slog.NewJSONHandler(w, options))
+		return log, cli.Lines{Log: log, Every: 5 * time.Second}
 	}
-	return log, cli.Lines{Log: log, Every: 5 * time.Second}
+	var handler slog.Handler = slog.NewTextHandler(w, options)
+	var progress model.Progress = cli.Lines{Log: slog.New(handler), Every: 5 * time.Second}
+	if file, ok := w.(*os.File); ok && isatty.IsTerminal(file.Fd()) {
+		if handler = cli.NewSentences(w, level, lasting); os.Getenv("TERM") == "dumb" {
+			progress = cli.Lines{Log: slog.New(cli.NewSentences(w, level, true)), Every: 5 * time.Second}
+		} else {
+			bars := &cli.Bars{Terminal: file}
+			handler, progress = cli.NewSentences(bars, level, lasting), bars
+		}
+	}
+	if !lasting {
+		handler = cli.WithoutExecutions(handler)
+	}
+	return slog.New(handler), progress
 }
 
 // report prints a result as JSON if that was asked for, and else as text.
@@ -71,19 +85,27 @@ func say(cmd *cobra.Command, format string, args ...any) error {
 	return report(cmd, map[string]string{"message": message}, func(w io.Writer) { fmt.Fprintln(w, message) })
 }
 
-// reportExecutions prints what ran, and fails if any of it did.
-func reportExecutions(cmd *cobra.Command, done []model.Execution, failure error) error {
+// reportExecutions prints what ran, then any endings, and fails if any of it did. The reason for that is in the error alone.
+func reportExecutions(cmd *cobra.Command, done []model.Execution, failure error, endings ...func(io.Writer, []model.Execution)) error {
 	if failure != nil && len(done) == 0 {
 		return failure
 	}
-	result := map[string][]model.Execution{"executions": append([]model.Execution{}, done...)}
-	err := report(cmd, result, func(w io.Writer) { cli.Executions(w, done) })
-	for _, e := range done {
-		if e.Status == model.Failed || e.Status == model.Cancelled {
-			err = cmp.Or(err, fmt.Errorf("%s of %s.%s %s: %s", e.Kind, e.Source, e.Table, e.Status, e.Error))
+	shown, failures := slices.Clone(done), []error{failure}
+	for i, e := range done {
+		if !cli.Failed(e) {
+			continue
+		}
+		if shown[i].Error = ""; failure == nil || !strings.Contains(e.Error, failure.Error()) && !strings.Contains(failure.Error(), e.Error) {
+			failures = append(failures, fmt.Errorf("%s of %s.%s %s: %s", e.Kind, e.Source, e.Table, e.Status, e.Error))
 		}
 	}
-	return cmp.Or(failure, err)
+	err := report(cmd, map[string][]model.Execution{"executions": append([]model.Execution{}, done...)}, func(w io.Writer) {
+		cli.Executions(w, shown)
+		for _, ending := range endings {
+			ending(w, done)
+		}
+	})
+	return errors.Join(append(failures, err)...)
 }
 
 func confirmed(yes bool, what string) error {

@@ -24,7 +24,18 @@ func (in invocation) sources(ctx context.Context, name string) (daemon.View, err
 			return view, nil
 		}
 	}
-	return view, daemon.Refuse("there is no source named %q; the sources are: %s", name, strings.Join(names, ", "))
+	return view, daemon.Refuse("there is no source named %q; %s", name, suggest(name, names, names))
+}
+
+// suggest names the choice whose spelling is nearest to a text, or else lists some choices.
+func suggest(text string, spellings, choices []string) string {
+	if nearest := model.Nearest(text, spellings); nearest != "" {
+		return "did you mean " + nearest + "?"
+	}
+	if len(choices) == 0 {
+		return "there is none yet"
+	}
+	return "there is " + strings.Join(choices[:min(len(choices), 20)], ", ")
 }
 
 // source finds the one source that a command must name.
@@ -65,11 +76,16 @@ func archived(ctx context.Context, specs []model.Spec) (targets []target, silent
 
 // findTable resolves orders, sales.orders, shop.orders or shop.sales.orders.
 func findTable(ctx context.Context, specs []model.Spec, text string) (target, error) {
+	all, silent := archived(ctx, specs)
+	return pickTable(all, silent, text, "the archive has no table")
+}
+
+// pickTable finds a table among some. silent says why the list may be incomplete, and absent begins the refusal if it is not there.
+func pickTable(all []target, silent error, text, absent string) (target, error) {
 	parts, err := model.SplitName(text)
 	if err != nil {
 		return target{}, daemon.Refuse("--table: %w", err)
 	}
-	all, silent := archived(ctx, specs)
 	matches := slices.DeleteFunc(slices.Clone(all), func(t target) bool { return !t.spelled(parts, false) })
 	if len(matches) == 0 {
 		matches = slices.DeleteFunc(slices.Clone(all), func(t target) bool { return !t.spelled(parts, true) })
@@ -82,7 +98,11 @@ func findTable(ctx context.Context, specs []model.Spec, text string) (target, er
 	case len(matches) > 1:
 		return target{}, daemon.Refuse("%s could be any of %v: write source.schema.table", text, matches)
 	}
-	return target{}, daemon.Refuse("the archive has no table %s; it has %v", text, all[:min(len(all), 20)])
+	var spellings, names []string
+	for _, t := range all {
+		spellings, names = append(spellings, t.table.Table, t.String()), append(names, t.String())
+	}
+	return target{}, daemon.Refuse("%s %s; %s", absent, text, suggest(text, spellings, names))
 }
 
 // spelled reports whether parts name the table. Without a schema they mean public, or any if loose.

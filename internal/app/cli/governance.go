@@ -67,16 +67,16 @@ func Certificate(w io.Writer, c model.Certificate, dryRun bool) {
 // governance shows a source's holds, pending purges and undone erasures.
 func governance(w io.Writer, s model.SourceStatus) {
 	for _, h := range s.Holds {
-		line(w, "%s: the legal hold %s %s", h.Table, h.Name, choose(h.Problem == "", "is on some rows", "holds the whole table, because it cannot be evaluated: "+h.Problem))
+		paragraph(w, "", "%s: the legal hold %s %s", h.Table, h.Name, choose(h.Problem == "", "is on some rows", "holds the whole table, because it cannot be evaluated: "+h.Problem))
 	}
 	for _, p := range s.PendingPurges {
 		rows := ""
 		if p.Rows != nil {
 			rows = fmt.Sprintf(", and lets %s more rows go", humanize.Comma(*p.Rows))
 		}
-		line(w, "%s: pending because of purge_delay: %s; that takes effect at %s%s", choose(p.Table == "", s.Source, p.Table), p.Change, moment(&p.At), rows)
+		paragraph(w, "", "%s: pending because of purge_delay: %s; that takes effect at %s%s", choose(p.Table == "", s.Source, p.Table), p.Change, moment(&p.At), rows)
 	}
 	for _, e := range s.UndoneErasures {
-		line(w, "%s: restoring the archive undid the erasure by %s at %s: repeat it with `pgstow erase --redoes %s`", e.Table, e.RequestedBy, moment(&e.At), e.ID)
+		paragraph(w, "", "%s: restoring the archive undid the erasure by %s at %s: repeat it with `pgstow erase --redoes %s`", e.Table, e.RequestedBy, moment(&e.At), e.ID)
 	}
 }

@@ -31,6 +31,27 @@ func line(w io.Writer, format string, args ...any) {
 	fmt.Fprintln(w, clean(fmt.Sprintf(format, args...)))
 }
 
+// width is the columns of the narrowest terminal that output is made for.
+const width = 80
+
+// paragraph is line for text that is folded to fit. Its first line starts with indent, and the rest two columns further in.
+func paragraph(w io.Writer, indent, format string, args ...any) {
+	text, lead := []rune(clean(fmt.Sprintf(format, args...))), indent
+	for room := width - len(lead); len(text) > room; room = width - len(lead) {
+		end := room
+		for end > 0 && text[end] != ' ' {
+			end--
+		}
+		next := end + 1
+		if end == 0 {
+			end, next = room, room
+		}
+		fmt.Fprintln(w, lead+string(text[:end]))
+		text, lead = text[next:], indent+"  "
+	}
+	fmt.Fprintln(w, lead+string(text))
+}
+
 func table(w io.Writer, header string, rows [][]string) {
 	columns := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(columns, strings.ReplaceAll(header, "|", "\t"))
@@ -56,9 +77,7 @@ func size(bytes int64) string { return humanize.IBytes(uint64(max(0, bytes))) }
 func Findings(w io.Writer, findings model.Findings) {
 	for _, f := range findings {
 		line(w, "%s: %s: %s", f.Severity, strings.TrimSuffix(f.Source+"."+f.Table, "."), f.Message)
-		for i, fix := range strings.Split(f.Fix, "\n") {
-			line(w, "  %s %s", map[bool]string{true: "fix:", false: "    "}[i == 0], fix)
-		}
+		fixLines(w, f.Fix)
 	}
 }
 

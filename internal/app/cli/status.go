@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/dustin/go-humanize"
 
@@ -32,47 +34,74 @@ func Status(w io.Writer, sources []model.SourceStatus) {
 		if i > 0 {
 			fmt.Fprintln(w)
 		}
-		line(w, "Source %s: %s, WAL held %s, lag %s (%s)",
+		paragraph(w, "", "Source %s: %s, WAL held %s, lag %s (%s)",
 			s.Source, choose(s.Running, "running", "not running"), size(s.WALHeldBytes), seconds(s.LagSeconds), size(s.LagBytes))
-		if s.Error != "" {
-			line(w, "  error: %s", s.Error)
+		if !s.Running && s.Error == "" {
+			paragraph(w, "  ", "Nothing is running for this source, so nothing is mirrored or removed. Start `pgstow run`, or run `pgstow once`.")
 		}
 		if s.RemovalHeld != "" {
-			line(w, "  removal is held: %s", s.RemovalHeld)
+			paragraph(w, "  ", "Removal has stopped: %s", s.RemovalHeld)
 		}
-		tables(w, s.Tables)
+		tables(w, s)
 		governance(w, s)
 	}
 }
 
-func tables(w io.Writer, all []model.TableStatus) {
-	var rows [][]string
-	for _, t := range all {
-		amount := func(rows, bytes int64) string { return fmt.Sprintf("%s (%s)", humanize.Comma(rows), size(bytes)) }
-		last := ""
-		if e := t.LastExecution; e != nil {
-			last = fmt.Sprintf("%s %s %s", e.Kind, e.Status, moment(cmp.Or(e.FinishedAt, e.StartedAt)))
-		}
-		rows = append(rows, []string{
-			t.Table, string(t.State) + choose(t.Hold, ", on hold", "") + choose(t.Paused, ", paused", ""), seconds(t.LagSeconds),
-			amount(t.SourceRows, t.SourceBytes), amount(t.ArchivedRows, t.ArchiveBytes),
-			choose(t.TieredRows > 0, amount(t.TieredRows, t.TieredBytes), ""), last, moment(t.NextExecution),
-		})
+const (
+	statusLayout = "%-*s %-11s %14s %9s %15s"
+	// nameWidth is what statusLayout leaves of a line. A longer name gets a line of its own.
+	nameWidth = width - 53
+)
+
+func tables(w io.Writer, s model.SourceStatus) {
+	if len(s.Tables) == 0 {
+		return
 	}
-	if len(rows) > 0 {
-		table(w, "TABLE|STATE|LAG|ON THE SOURCE|ARCHIVED|TIERED|LAST EXECUTION|NEXT", rows)
+	names := len("TABLE")
+	for _, t := range s.Tables {
+		names = max(names, min(utf8.RuneCountInString(t.Table), nameWidth))
 	}
-	for _, t := range all {
-		if t.Reason != "" {
-			line(w, "%s: %s", t.Table, t.Reason)
+	fmt.Fprintln(w)
+	line(w, statusLayout, names, "TABLE", "STATE", "SOURCE ROWS", "SIZE", "ARCHIVED ROWS")
+	for _, t := range s.Tables {
+		name, state := t.Table, string(t.State)
+		if !s.Running && slices.Contains([]model.TableState{model.Mirroring, model.Copying, model.Reconciling}, t.State) {
+			state = "not running"
 		}
-		if t.ReclaimableBytes > 0 && 10*t.ReclaimableBytes >= t.SourceBytes {
-			line(w, "%s: about %s could be reclaimed, with pgstow reclaim --table %[1]s", t.Table, size(t.ReclaimableBytes))
+		if utf8.RuneCountInString(name) > names {
+			paragraph(w, "", "%s", name)
+			name = ""
 		}
-		if e := t.LastExecution; e != nil && e.Error != "" && e.Error != t.Reason {
-			line(w, "%s: %s", t.Table, e.Error)
+		line(w, statusLayout, names, name, state, humanize.Comma(t.SourceRows), size(t.SourceBytes), humanize.Comma(t.ArchivedRows))
+		for _, fact := range tableFacts(t, s.Running) {
+			paragraph(w, "  ", "%s", fact)
 		}
 	}
+}
+
+// tableFacts lists what there is to say of a table beside its counts.
+func tableFacts(t model.TableStatus, running bool) []string {
+	facts := []string{choose(t.Hold, "under a legal hold", ""), choose(t.Paused, "paused", ""), t.Reason}
+	if t.TieredRows > 0 {
+		facts = append(facts, fmt.Sprintf("%s more in the object store, in %s", rowCount(t.TieredRows), size(t.TieredBytes)))
+	}
+	if t.FallingBehind {
+		facts = append(facts, "rows fall due faster than they leave; removal is limited by "+t.LimitedBy)
+	}
+	if t.ReclaimableBytes > 0 && 10*t.ReclaimableBytes >= t.SourceBytes {
+		facts = append(facts, fmt.Sprintf("about %s could be reclaimed, with pgstow reclaim --table %s", size(t.ReclaimableBytes), t.Table))
+	}
+	var runs []string
+	if e := t.LastExecution; e != nil {
+		runs = append(runs, fmt.Sprintf("last %s %s %s", e.Kind, e.Status, moment(cmp.Or(e.FinishedAt, e.StartedAt))))
+		if e.Error != t.Reason {
+			facts = append(facts, e.Error)
+		}
+	}
+	if running && t.NextExecution != nil {
+		runs = append(runs, "next "+moment(t.NextExecution))
+	}
+	return slices.DeleteFunc(append(facts, strings.Join(runs, "; ")), func(fact string) bool { return fact == "" })
 }
 
 // Cluster shows the members.

@@ -15,18 +15,38 @@ import (
 	"github.com/pgstow/pgstow/raftstore"
 )
 
-// Once mirrors, catches up, removes and purges every source. One that fails does not stop the others.
-func (e Env) Once(ctx context.Context) (done []model.Execution, err error) {
+// JobChooser lists the executions to run, each with its Source.
+type JobChooser func([]model.Spec) ([]model.Execution, error)
+
+// jobsOf picks a source's jobs. It reports false for a source that has jobs of which none was chosen, and which is then left alone.
+func jobsOf(spec model.Spec, jobs []model.Execution) (own []model.Execution, wanted bool) {
+	own = slices.DeleteFunc(slices.Clone(jobs), func(e model.Execution) bool { return e.Source != spec.Source.Name })
+	return own, len(own) > 0 || len(spec.Policies) == 0
+}
+
+// Once mirrors and catches up the sources, and runs the chosen jobs. One that fails does not stop the others.
+func (e Env) Once(ctx context.Context, choose JobChooser) (done []model.Execution, err error) {
 	if e.Config.Cluster != nil {
 		return nil, Refuse("a node of a cluster cannot run `once`: start it with `pgstow run`, and start executions with POST /api/v1/executions")
 	}
 	err = e.withOwnStore(ctx, func(store *raftstore.Store, unreachable map[string]error) error {
 		specs, err := registry.Specs(store.Local())
+		if err != nil {
+			return err
+		}
+		jobs, err := choose(specs)
+		if err != nil {
+			return err
+		}
 		done = overSources(specs, unreachable, &err, func(spec model.Spec) ([]model.Execution, error) {
+			own, chosen := jobsOf(spec, jobs)
+			if !chosen {
+				return nil, nil
+			}
 			if wanted, err := needsWorker(ctx, store.Local(), spec); !wanted {
 				return nil, err
 			}
-			return e.work(ctx, store, spec, worker.Jobs(spec))
+			return e.work(ctx, store, spec, own)
 		})
 		return err
 	})
@@ -34,7 +54,7 @@ func (e Env) Once(ctx context.Context) (done []model.Execution, err error) {
 }
 
 // DryRun counts what Once would do, and changes neither the store nor any database.
-func (e Env) DryRun(ctx context.Context) ([]model.Execution, error) {
+func (e Env) DryRun(ctx context.Context, choose JobChooser) ([]model.Execution, error) {
 	view, err := e.Inspect(ctx)
 	if err != nil {
 		return nil, err
@@ -46,8 +66,16 @@ func (e Env) DryRun(ctx context.Context) ([]model.Execution, error) {
 	if err != nil {
 		return nil, err
 	}
+	jobs, err := choose(view.Specs)
+	if err != nil {
+		return nil, err
+	}
 	done := overSources(view.Specs, unreachable, &err, func(spec model.Spec) ([]model.Execution, error) {
-		return worker.DryRun(ctx, spec, worker.Jobs(spec))
+		own, chosen := jobsOf(spec, jobs)
+		if !chosen {
+			return nil, nil
+		}
+		return worker.DryRun(ctx, spec, own)
 	})
 	return done, err
 }

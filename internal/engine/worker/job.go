@@ -65,7 +65,7 @@ func (j *job) note(format string, args ...any) {
 	j.change(func(e *model.Execution) {
 		if !slices.Contains(e.Notes, text) {
 			e.Notes = append(e.Notes, text)
-			j.options.Log.Warn(text, "table", e.Table)
+			j.options.Log.With("execution", e.ID).Warn(text, "table", e.Table)
 		}
 	})
 }
@@ -165,7 +165,7 @@ func conclude(e *model.Execution, err error) {
 
 func (s *session) finish(ctx context.Context, e model.Execution, err error) (model.Execution, error) {
 	conclude(&e, err)
-	log := s.options.Log.With("table", e.Table, "kind", e.Kind, "status", e.Status, "rows", e.Rows, "blocked", e.Blocked, "repaired", e.Repaired)
+	log := s.options.Log.With("execution", e.ID, "table", e.Table, "kind", e.Kind, "status", e.Status, "rows", e.Rows, "blocked", e.Blocked, "repaired", e.Repaired)
 	switch {
 	case e.Status == model.Failed:
 		log.Error("execution failed", "error", e.Error)

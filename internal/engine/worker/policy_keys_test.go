@@ -66,6 +66,7 @@ func TestBadSQLIsRefusedByItsKey(t *testing.T) {
 		CREATE FUNCTION wipe() RETURNS boolean LANGUAGE sql AS 'DELETE FROM replies RETURNING true'`)
 	for keys, want := range map[string]string{
 		`{"where": "wipe()"}`:                                                  "^where: .*read-only",
+		`{"age_column": "att"}`:                                                "^age_column: .*the nearest name is at;",
 		`{"where": "id"}`:                                                      "^where: .*boolean",
 		`{"where": "id = $1"}`:                                                 "^where: ",
 		`{"age_column": "", "age_expression": "created"}`:                      "^age_expression: .*created",
@@ -78,7 +79,7 @@ func TestBadSQLIsRefusedByItsKey(t *testing.T) {
 		`{"keep_last": {"rows": 1, "per": ["doc"]}}`:                                                               "^keep_last: .*sorted",
 		`{"keep_last": {"rows": 1}, "children": ["notes"], "references": [{"table": "notes", "columns": ["id"]}]}`: "^keep_last: .*own children",
 		`{"references": [{"table": "replies", "columns": ["nte"]}]}`:                                               "^references: .*the nearest name is note",
-		`{"references": [{"table": "replys", "columns": ["note"]}]}`:                                               "^references: .*does not exist",
+		`{"references": [{"table": "replys", "columns": ["note"]}]}`:                                               "^references: .*does not exist; the nearest name is replies",
 		`{"references": [{"table": "replies", "columns": ["note", "id"]}]}`:                                        "^references: .*to_columns",
 		`{"references": [{"table": "replies", "columns": ["note"], "to_columns": ["at"]}]}`:                        "^references: .*cannot point",
 		`{"references": [{"table": "replies", "columns": ["note"], "where": "body = ''"}]}`:                        "^references: .*body",

@@ -67,7 +67,7 @@ func (f *Family) declare(ctx context.Context, db pg.Querier, oids map[model.Tabl
 	}
 	for _, declared := range f.Policy.References {
 		child, parent := referenceTables(f.Policy, declared)
-		if problem := cmp.Or(linkable(child, tables[oids[child]]), linkable(parent, tables[oids[parent]])); problem != nil {
+		if problem := cmp.Or(f.linkable(child, tables[oids[child]]), f.linkable(parent, tables[oids[parent]])); problem != nil {
 			f.refuse(problem)
 			continue
 		}
@@ -84,10 +84,10 @@ func (f *Family) declare(ctx context.Context, db pg.Querier, oids map[model.Tabl
 	return nil
 }
 
-func linkable(name model.TableName, t *Table) *Problem {
+func (f *Family) linkable(name model.TableName, t *Table) *Problem {
 	switch {
 	case t == nil:
-		return Refuse("references", spellingFix, "table %s, named in references, does not exist", name)
+		return Refuse("references", f.spellingFix(name), "table %s, named in references, does not exist", name)
 	case t.PartitionOf != "":
 		return Refuse("references", "name "+t.PartitionOf, "%s, named in references, is a partition", name)
 	case t.Kind != "r" && t.Kind != "p":

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 
@@ -34,6 +35,8 @@ type Family struct {
 	// children and unlink are the policy's entries, and declared its references.
 	children, unlink []*listedKey
 	declared         []Reference
+	// tables lists the source's tables, if the policy names one that does not exist.
+	tables []string
 }
 
 // Root is the policy's own table.
@@ -74,10 +77,16 @@ func Read(ctx context.Context, db pg.Querier, q Query) (*Survey, error) {
 	if err != nil {
 		return nil, err
 	}
+	var tables []string
+	if slices.Contains(slices.Collect(maps.Values(oids)), 0) {
+		if tables, err = tableNames(ctx, db); err != nil {
+			return nil, err
+		}
+	}
 	s := &Survey{}
 	order := make([][]uint32, len(q.Policies))
 	for i, p := range q.Policies {
-		f := newFamily(p, oids)
+		f := newFamily(p, oids, tables)
 		if err := f.declare(ctx, db, oids); err != nil {
 			return nil, err
 		}
@@ -163,14 +172,36 @@ func resolveNames(ctx context.Context, db pg.Querier, q Query) (map[model.TableN
 	return oids, nil
 }
 
-const spellingFix = `spell it as SQL does (orders, sales.orders or '"Order Items"'), or take it out of the policy`
+func tableNames(ctx context.Context, db pg.Querier) ([]string, error) {
+	rows, _ := db.Query(ctx, `
+		SELECT nspname, relname FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+		WHERE relkind IN ('r', 'p') AND NOT relispartition AND relpersistence <> 't' AND c.oid >= 16384 AND pg_has_role(relowner, 'USAGE')`)
+	names, err := pgx.CollectRows(rows, pgx.RowToStructByPos[model.TableName])
+	if err != nil {
+		return nil, fmt.Errorf("list the source's tables: %w", err)
+	}
+	return pg.Each(names, model.TableName.String), nil
+}
 
-func newFamily(p model.Policy, oids map[model.TableName]uint32) *Family {
-	f := &Family{Policy: p, Names: map[uint32]string{}}
+// spellingFix is the fix for a table that does not exist.
+func (f *Family) spellingFix(name model.TableName) string {
+	fix := `spell it as SQL does (orders, sales.orders or '"Order Items"'), or take it out of the policy`
+	nearest := model.Nearest(name.String(), f.tables)
+	if i := slices.IndexFunc(f.tables, func(table string) bool { return strings.EqualFold(model.Policy{Table: table}.Name().Name, name.Name) }); i >= 0 {
+		nearest = f.tables[i] // It is in another schema, or its name needs quotes.
+	}
+	if nearest == "" {
+		return fix
+	}
+	return "the nearest name is " + nearest + "; " + fix
+}
+
+func newFamily(p model.Policy, oids map[model.TableName]uint32, tables []string) *Family {
+	f := &Family{Policy: p, Names: map[uint32]string{}, tables: tables}
 	if oid := oids[p.Name()]; oid != 0 {
 		f.Names[oid] = p.Name().String()
 	} else {
-		f.refuse(Refuse("no_table", spellingFix, "table %s does not exist on the source", p.Name()))
+		f.refuse(Refuse("no_table", f.spellingFix(p.Name()), "table %s does not exist on the source", p.Name()))
 	}
 	f.children, f.unlink = f.list("children", p.Children.Tables, oids), f.list("unlink", p.Unlink.Keys, oids)
 	return f

@@ -35,7 +35,7 @@ func (f *Family) list(policyKey string, entries []string, oids map[model.TableNa
 	for _, entry := range entries {
 		key, _ := model.ParseKeyName(entry) // Validation has refused an entry that does not parse.
 		if oids[key.Table] == 0 {
-			f.refuse(Refuse(policyKey, spellingFix, "table %s, listed in %s, does not exist", key.Table, policyKey))
+			f.refuse(Refuse(policyKey, f.spellingFix(key.Table), "table %s, listed in %s, does not exist", key.Table, policyKey))
 			continue
 		}
 		keys = append(keys, &listedKey{KeyName: key, oid: oids[key.Table]})
