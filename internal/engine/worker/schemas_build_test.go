@@ -12,7 +12,6 @@ import (
 // sharedTypes is what every random schema may use. citext is off the search_path on purpose.
 const sharedTypes = `
 	CREATE SCHEMA ext; CREATE EXTENSION citext SCHEMA ext; CREATE DOMAIN ext.code AS varchar(20);
-	CREATE COLLATION ext.anycase (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
 	CREATE TYPE mood AS ENUM ('calm');
 	CREATE TABLE ext.audit (uid int);
 	CREATE FUNCTION ext.veto() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN CASE WHEN OLD.uid % 4 <> 0 THEN OLD END; END';
@@ -73,6 +72,8 @@ type randomSchema struct {
 	name     string
 	tables   []*randomTable
 	policies []model.Policy
+	// anycase tells whether the server has a collation that ignores case.
+	anycase bool
 	// due is a condition on the first table for the rows that its policy lets go.
 	due string
 	// vetoes and sweeps are set if some trigger keeps rows, or deletes those of another table.
@@ -94,8 +95,8 @@ func (s *randomSchema) fresh(prefix string) string {
 	return fmt.Sprint(prefix, s.names)
 }
 
-func newRandomSchema(seed uint64) *randomSchema {
-	s := &randomSchema{Rand: rand.New(rand.NewPCG(seed, 2)), name: fmt.Sprint("seed", seed)}
+func newRandomSchema(seed uint64, anycase bool) *randomSchema {
+	s := &randomSchema{Rand: rand.New(rand.NewPCG(seed, 2)), name: fmt.Sprint("seed", seed), anycase: anycase}
 	s.add("CREATE SCHEMA %s", s.name)
 	for i, count := 0, 1+s.IntN(3); i < count; i++ {
 		s.createTable(i == count-1)
@@ -123,6 +124,9 @@ func newRandomSchema(seed uint64) *randomSchema {
 
 func (s *randomSchema) createTable(last bool) {
 	t := &randomTable{name: s.fresh("t"), key: pick(s.Rand, keyKinds...), composite: s.oneIn(4), keyless: s.oneIn(4), values: map[string]string{}}
+	if !s.anycase {
+		t.key.column = strings.Replace(t.key.column, "text COLLATE ext.anycase", "ext.citext", 1)
+	}
 	t.byAge, t.twins = last && s.oneIn(5), last && t.keyless && s.oneIn(2)
 	t.partitioned = t.byAge || s.oneIn(6)
 	if t.key.column == "$.label" && !s.hasLabels() {

@@ -53,8 +53,9 @@ type trial struct {
 
 func trySchemas(l *lab, from, to uint64) {
 	var trials []*trial
+	anycase := l.createAnycase()
 	for seed := from; seed < to; seed++ {
-		s := newRandomSchema(seed)
+		s := newRandomSchema(seed, anycase)
 		l.policies = append(l.policies, s.policies...)
 		trials = append(trials, &trial{lab: l, randomSchema: s, copies: map[string]bag{}, archived: map[string]bag{}})
 	}

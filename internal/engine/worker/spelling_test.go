@@ -14,13 +14,24 @@ func (l *lab) mirrorOnly(tables ...string) {
 	}
 }
 
+// createAnycase makes the collation ext.anycase, which ignores case, unless the server was built without ICU.
+func (l *lab) createAnycase() bool {
+	if l.src.Value(`SELECT EXISTS (SELECT FROM pg_collation WHERE collprovider = 'i' AND collname = 'und-x-icu')`) != "t" {
+		return false
+	}
+	l.src.Exec(`CREATE COLLATION ext.anycase (provider = icu, locale = 'und-u-ks-level2', deterministic = false)`)
+	return true
+}
+
 func TestAKeyRespeltToAnEqualValueIsTheSameRow(t *testing.T) {
 	keys := []struct{ kind, first, second string }{
 		{"numeric", "1.0", "1.00"}, {"bpchar", "a", "a  "}, {"interval", "1 day", "24:00:00"}, {"float8", "0", "-0"}, {"jsonb", "[1.0]", "[1.00]"},
-		{"numeric[]", "{1}", "{1.0}"}, {"ext.citext", "ann", "ANN"}, {"text COLLATE anycase", "ann", "ANN"},
+		{"numeric[]", "{1}", "{1.0}"}, {"ext.citext", "ann", "ANN"}, {"text COLLATE ext.anycase", "ann", "ANN"},
 	}
-	l := newLab(t, `CREATE SCHEMA ext; CREATE EXTENSION citext SCHEMA ext;
-		CREATE COLLATION anycase (provider = icu, locale = 'und-u-ks-level2', deterministic = false)`)
+	l := newLab(t, `CREATE SCHEMA ext; CREATE EXTENSION citext SCHEMA ext`)
+	if !l.createAnycase() {
+		keys = keys[:len(keys)-1]
+	}
 	each := func(statements string) {
 		for i, k := range keys {
 			l.src.Exec(fmt.Sprintf(statements+" -- %.0[1]s", fmt.Sprint("t", i), k.kind, k.first, k.second))
