@@ -34,6 +34,16 @@ type check struct {
 
 // Run checks everything that it can reach. It only reads, and needs no superuser.
 func Run(ctx context.Context, spec model.Spec) model.Findings {
+	// A worker may make its slot or a view after the archive's records were read, and those then look like a stranger's.
+	foreign := func(f model.Finding) bool { return f.Code == "other_archive" || f.Code == "view_name" }
+	findings := runOnce(ctx, spec)
+	for again := 0; again < 2 && slices.ContainsFunc(findings, foreign); again++ {
+		findings = runOnce(ctx, spec)
+	}
+	return findings
+}
+
+func runOnce(ctx context.Context, spec model.Spec) model.Findings {
 	c := &check{spec: spec}
 	if c.archive = c.open(ctx, "archive", spec.Source.Archive); c.archive != nil {
 		defer c.archive.Close()

@@ -7,7 +7,6 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pgstow/pgstow/archive"
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/engine/mirror"
 	"github.com/pgstow/pgstow/internal/pg"
@@ -89,9 +88,6 @@ func (c *check) checkSource(ctx context.Context) error {
 	if c.archive == nil {
 		return nil
 	}
-	if err := c.rereadCheckpoint(ctx, slot); c.failed("archive", err) {
-		return nil
-	}
 	if s.replicates && s.walLevel == "logical" && s.freeSenders > 0 {
 		if id, err := c.source.Identify(ctx); c.failed("source", err) {
 			return nil
@@ -100,19 +96,6 @@ func (c *check) checkSource(ctx context.Context) error {
 		}
 	}
 	return c.checkPair(ctx, s)
-}
-
-// rereadCheckpoint allows for a worker that began between reading the archive and the slot, whose slot would look like another archive's.
-func (c *check) rereadCheckpoint(ctx context.Context, slot replication.Slot) error {
-	if !slot.Exists || c.checkpoint.Generation != 0 {
-		return nil
-	}
-	used, err := archive.Exists(ctx, c.archive)
-	if err != nil || !used {
-		return err
-	}
-	c.checkpoint, err = archive.ReadCheckpoint(ctx, c.archive, c.spec.Source.Name)
-	return err
 }
 
 // checkPair tells one database from two by whether an advisory lock taken in one shows in the other.
