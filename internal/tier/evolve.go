@@ -10,6 +10,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgtype"
 
+	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/pg/schemadiff"
 	"github.com/pgstow/pgstow/internal/tier/objectstore"
@@ -35,9 +36,13 @@ func columnByID(columns []parquetfile.Column, id int) (parquetfile.Column, bool)
 }
 
 // readsAs reports whether an engine that matches columns by field ID finds in a file what pgstow does.
+// Spark also goes by name, so a file must not have a name that has passed to another column.
 func readsAs(inFile, inTable []parquetfile.Column) bool {
 	for _, stored := range inFile {
 		if c, ok := columnByID(inTable, stored.ID); !ok || !stored.Stored.ReadsAs(c.Stored) {
+			return false
+		}
+		if slices.ContainsFunc(inTable, func(c parquetfile.Column) bool { return c.Name == stored.Name && c.ID != stored.ID }) {
 			return false
 		}
 	}
@@ -107,13 +112,22 @@ func (k Keeper) evolve(ctx context.Context, wanted []parquetfile.Column) ([]parq
 	if slices.Equal(c.columns, before.Columns) && !c.afresh {
 		return c.columns, nil
 	}
-	if !readsAs(before.Columns, c.columns) {
-		c.afresh = true // The earlier snapshots have types that this one does not follow from.
+	if !readsAs(before.Columns, c.columns) || k.reusesName(before.Columns) {
+		c.afresh = true // The earlier snapshots have columns that this one's do not follow from.
 		if err := k.convert(ctx, &c, before.Outdated); err != nil {
 			return nil, err
 		}
 	}
 	return c.columns, k.commit(ctx, c)
+}
+
+// reusesName reports whether a column has just taken a name that another gave up, which older files may have.
+func (k Keeper) reusesName(before []parquetfile.Column) bool {
+	columns := k.Table.Shape.Columns
+	return slices.ContainsFunc(columns, func(c model.Column) bool {
+		known, _ := columnByID(before, c.ID)
+		return known.Name != c.Name && slices.ContainsFunc(columns, func(other model.Column) bool { return other.ID != c.ID && slices.Contains(other.Former, c.Name) })
+	})
 }
 
 // entryLost reports whether the table should be in the catalog, and engines would not find it there.

@@ -41,10 +41,13 @@ func TestTheCatalogFollowsMigrations(t *testing.T) {
 	}{
 		{"ALTER id TYPE bigint, ADD u uuid", "1 id long; 2 price decimal(6, 2); 3 n int; 4 u string|3", false},
 		{"RENAME price TO cost", "1 id long; 2 cost decimal(6, 2); 3 n int; 4 u string|4", false},
-		{"ALTER cost TYPE numeric(20,2)", "1 id long; 2 cost decimal(20, 2); 3 n int; 4 u string|5", false},
-		{"ALTER cost TYPE numeric(8,4)", "1 id long; 2 cost decimal(22, 4); 3 n int; 4 u string|1", true},
-		{"ALTER n TYPE numeric(3,1)", "1 id long; 2 cost decimal(22, 4); 3 n decimal(11, 1); 4 u string|1", true},
-		{"ALTER cost TYPE numeric(3,0)", "1 id long; 2 cost decimal(22, 4); 3 n decimal(11, 1); 4 u string|2", false},
+		{"ALTER cost TYPE numeric(16,2)", "1 id long; 2 cost decimal(16, 2); 3 n int; 4 u string|5", false},
+		{"ALTER cost TYPE numeric(8,4)", "1 id long; 2 cost decimal(18, 4); 3 n int; 4 u string|1", true},
+		{"ALTER n TYPE numeric(3,1)", "1 id long; 2 cost decimal(18, 4); 3 n decimal(11, 1); 4 u string|1", true},
+		{"ALTER cost TYPE numeric(3,0)", "1 id long; 2 cost decimal(18, 4); 3 n decimal(11, 1); 4 u string|2", false},
+		{"RENAME u TO v", "1 id long; 2 cost decimal(18, 4); 3 n decimal(11, 1); 4 v string|3", false},
+		{"ADD u date", "1 id long; 2 cost decimal(18, 4); 3 n decimal(11, 1); 4 v string; 5 u date|1", true},
+		{"ALTER u TYPE timestamp", "1 id long; 2 cost decimal(18, 4); 3 n decimal(11, 1); 4 v string; 5 u__old1 date; 6 u timestamp|1", true},
 	} {
 		before := a.Value(paths)
 		a.Alter(step.change)

@@ -164,13 +164,14 @@ func (h *history) follow(engines []*engine) {
 
 	h.alter("RENAME kind TO channel", map[string]string{"channel": "string"})
 	delete(h.types, "kind")
-	h.alter("ALTER id TYPE bigint, ALTER price TYPE numeric(24,2), ALTER mid TYPE numeric(18,3), ADD kind int",
-		map[string]string{"id": "long", "price": "decimal(24,2)", "mid": "decimal(18,3)", "kind": "int"})
+	h.alter("ALTER id TYPE bigint, ALTER price TYPE numeric(16,2), ALTER mid TYPE numeric(18,3), ALTER wide TYPE numeric(36,4), ADD extra int",
+		map[string]string{"id": "long", "price": "decimal(16,2)", "wide": "decimal(36,4)", "mid": "decimal(18,3)", "extra": "int"})
 	h.add(41, 67501, 68000, ", g - 67600")
 	h.compare("migrated", engines, table)
 
-	h.alter("ALTER mid TYPE numeric(20,5), ALTER small TYPE numeric(11,1)", map[string]string{"mid": "decimal(20,5)", "small": "decimal(11,1)"})
-	h.Must(h.Maintain(h.t.Context()))
+	h.alter("ALTER price TYPE numeric(24,2), ALTER mid TYPE numeric(20,5), ALTER small TYPE numeric(11,1), ADD kind int",
+		map[string]string{"price": "decimal(24,2)", "mid": "decimal(20,5)", "small": "decimal(11,1)", "kind": "int"})
+	h.add(42, 68001, 68200, ", g + 1, g % 7")
 	const due = "id <= 500 OR id BETWEEN 67100 AND 67200"
 	h.Must(h.Purge(h.t.Context(), model.Condition{SQL: due}))
 	h.Exec(`DELETE FROM truth WHERE ` + due)

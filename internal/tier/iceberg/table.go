@@ -7,11 +7,9 @@
 package iceberg
 
 import (
-	"crypto/rand"
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/google/uuid"
@@ -170,9 +168,9 @@ func (t Table) Next(u Update) (Commit, error) {
 	return c, nil
 }
 
-// newKey never repeats, so an object is written only once, even after a crash.
+// newKey never repeats, so an object is written only once, even after a crash. Trino wants a number and a UUID.
 func (u Update) newKey(ending string) string {
-	return fmt.Sprintf("%smetadata/%05d-%s%s", u.Folder, u.Sequence, strings.ToLower(rand.Text()), ending)
+	return fmt.Sprintf("%smetadata/%05d-%s%s", u.Folder, u.Sequence, uuid.NewString(), ending)
 }
 
 func (t Table) schema() schema { return t.Schemas[len(t.Schemas)-1] }

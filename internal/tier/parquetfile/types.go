@@ -78,10 +78,12 @@ func (t Type) digits() (whole, scale int, ok bool) {
 }
 
 // ReadsAs reports whether Iceberg lets a column that is stored as t be read as another type.
+// It also allows a decimal to grow past 18 digits, but Trino 434 then fails on the older files' statistics.
 func (t Type) ReadsAs(other Type) bool {
 	precision, scale, ok := t.decimal()
 	otherPrecision, otherScale, otherOK := other.decimal()
-	return t == other || t == Int && other == Long || ok && otherOK && scale == otherScale && precision <= otherPrecision
+	grows := ok && otherOK && scale == otherScale && precision <= otherPrecision && (precision > narrowDigits || otherPrecision <= narrowDigits)
+	return t == other || t == Int && other == Long || grows
 }
 
 // WithRoomFor widens a numeric column so that it also holds the values of a type that it had before.

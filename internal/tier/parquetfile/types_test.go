@@ -17,7 +17,9 @@ func TestANumericColumnKeepsRoomForItsEarlierValues(t *testing.T) {
 		want       Type
 		filesStand bool
 	}{
-		{"decimal(12, 2)", "numeric(30,2)", "decimal(30, 2)", true},
+		{"decimal(12, 2)", "numeric(30,2)", "decimal(30, 2)", false},
+		{"decimal(5, 2)", "numeric(18,2)", "decimal(18, 2)", true},
+		{"decimal(19, 2)", "numeric(30,2)", "decimal(30, 2)", true},
 		{"decimal(12, 2)", "numeric(6,2)", "decimal(12, 2)", true},
 		{"decimal(12, 4)", "numeric(10,2)", "decimal(12, 4)", true},
 		{"decimal(12, 2)", "numeric(12,4)", "decimal(14, 4)", false},
