@@ -2,7 +2,7 @@ version: "2"
 
 run:
   allow-parallel-runners: true
-  build-tags: [browser, client, compat, duckdb, pgbouncer, suppliers]
+  build-tags: [browser, client, compat, engines, pgbouncer, suppliers]
 
 linters:
   default: standard
