@@ -22,6 +22,9 @@ func (r *Restore) choose(ctx context.Context, db *pgxpool.Pool) error {
 	if err != nil {
 		return err
 	}
+	if err := r.untierMatching(ctx, db); err != nil {
+		return err
+	}
 	space, err := r.openSpace(ctx, db, up)
 	if err != nil {
 		return err
@@ -42,6 +45,22 @@ func (r *Restore) choose(ctx context.Context, db *pgxpool.Pool) error {
 			return err
 		}
 		r.returns = append(r.returns, &tableReturn{Restore: r, Table: t})
+	}
+	return nil
+}
+
+// untierMatching moves the matching rows of the family's own table back to the cold table. Nearly all of them
+// must return there anyway, and this way they are not copied from their files first.
+func (r *Restore) untierMatching(ctx context.Context, db *pgxpool.Pool) error {
+	if !r.hides() || r.Tiers == nil {
+		return nil
+	}
+	root := r.Family.Tables[0]
+	if files, err := r.Tiers.Files(ctx, db, r.Family.Tables[:1]); err != nil || !files.Has(root.ID) {
+		return err
+	}
+	if err := r.Tiers.Untier(ctx, db, root, lineage.RestoreConditions(r.Request)[0]); err != nil {
+		return fmt.Errorf("bring back the tiered rows of %s that match: %w", root.Name, err)
 	}
 	return nil
 }
