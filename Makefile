@@ -14,9 +14,14 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 win
 TEST   := go test -count=1 -timeout 15m
 PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/engine/worker/... ./internal/engine/preflight/...
-VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans
+VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans|KeysCompare|WhatATrigger|AnotherSubscriber|UnlinkRecords
 
-.PHONY: help build test test-compat test-versions test-matrix test-console test-client lint-release test-engines test-pooler test-rules test-suppliers lint demo bench chaos chaos-checks model dist clean
+# The packages that delete or copy rows, whose coverage has a floor, and those that run goroutines side by side.
+COVERED    := ./archive,./retention,./internal/engine/mirror
+CONCURRENT := ./replication ./archive ./retention ./raftstore/... ./internal/pg ./internal/control/alerts ./internal/control/kv \
+              ./internal/engine/mirror ./internal/engine/worker ./internal/app/daemon ./api/internal/cache
+
+.PHONY: help build test test-race test-compat test-versions test-matrix test-console test-client lint-release test-engines test-pooler test-rules test-suppliers lint demo bench chaos chaos-checks model dist clean
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -28,7 +33,11 @@ demo: build ## run pgstow between two throwaway servers, until Ctrl-C
 	@bin/pgstow demo $(ARGS)
 
 test: ## run the tests, against real PostgreSQL servers (PKGS=./api/... narrows them)
-	$(TEST) $(PKGS)
+	$(TEST) -cover $(PKGS)
+
+test-race: ## run the concurrent packages with the race detector, and require 85% coverage of the engine (needs a C compiler)
+	profile=$$(mktemp) && trap 'rm -f "$$profile"' EXIT && \
+		CGO_ENABLED=1 $(TEST) -race -coverpkg $(COVERED) -coverprofile "$$profile" $(CONCURRENT) && test/coverage "$$profile" 85
 
 test-compat: ## build the release from git history, and check that its data still opens and its names remain
 	$(TEST) -tags compat ./test/compat
