@@ -103,7 +103,10 @@ func TestSigningInThroughTheProvider(t *testing.T) {
 	browser := &http.Client{CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 	signIn := func(change func(finish *signInFinish)) answer {
 		attempt := r.stranger.post("/auth/oidc/start", `{"redirect_uri": "https://pgstow.example/"}`).want(200)
-		response := must(browser.Do(must(http.NewRequestWithContext(t.Context(), http.MethodGet, attempt.at("url"), nil))))
+		response, err := browser.Do(must(http.NewRequestWithContext(t.Context(), http.MethodGet, attempt.at("url"), nil)))
+		if err != nil {
+			t.Fatal(err)
+		}
 		defer response.Body.Close()
 		back := must(response.Location()).Query()
 		attempt.has("state", back.Get("state"))

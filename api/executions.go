@@ -69,7 +69,7 @@ type executionPatch struct {
 }
 
 func (s *Server) updateExecution(ctx context.Context, c *call, in *executionChange) (*reply[model.Execution], error) {
-	e, db, err := s.execution(ctx, c, in.ID)
+	_, db, err := s.execution(ctx, c, in.ID)
 	if err != nil {
 		return nil, err
 	}
@@ -78,9 +78,11 @@ func (s *Server) updateExecution(ctx context.Context, c *call, in *executionChan
 			return nil, invalid("status", `send {"status": "cancelled"}, a note, or both`)
 		}
 	}
-	if e, err = in.Body.apply(ctx, db.Write, in.ID%idsPerArchive); errors.Is(err, executions.ErrNotFound) {
+	e, err := in.Body.apply(ctx, db.Write, in.ID%idsPerArchive)
+	if errors.Is(err, executions.ErrNotFound) {
 		return nil, c.absent("execution")
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	e.ID = in.ID

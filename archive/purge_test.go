@@ -128,7 +128,7 @@ func TestASetWithAHeldRowIsNotPurged(t *testing.T) {
 	h.expect(t, "1 3 4 5 6", "3")
 }
 
-//nolint:staticcheck // It tests the names that an earlier release exported.
+// It uses the names that an earlier release exported.
 func TestAFamilyIsChosenAndPurgedWhole(t *testing.T) {
 	t.Parallel()
 	h, ctx := newHistory(t), t.Context()

@@ -17,6 +17,7 @@ import (
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 )
 
 // bbolt and Raft trust their files: on damage they panic, or read outside the mapped file, often in a goroutine
@@ -65,7 +66,7 @@ func checkLogFile(path string) error {
 	switch {
 	case err == nil:
 		return nil
-	case errors.Is(err, bbolt.ErrTimeout):
+	case errors.Is(err, bolterrors.ErrTimeout):
 		return fmt.Errorf("%w (%s)", ErrInUse, filepath.Dir(path))
 	case system && !errors.Is(err, syscall.EIO):
 		return fmt.Errorf("open the store in %s: %w", path, err)

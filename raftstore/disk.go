@@ -17,6 +17,7 @@ import (
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/pgstow/pgstow/internal/control/kv"
 	"github.com/pgstow/pgstow/internal/core/atomicfile"
@@ -70,7 +71,7 @@ func openFolder(path string, readOnly bool) (*disk, error) {
 	logs, err := raftboltdb.New(raftboltdb.Options{
 		Path: filepath.Join(path, logFile), BoltOptions: &bbolt.Options{Timeout: time.Second, ReadOnly: readOnly},
 	})
-	if errors.Is(err, bbolt.ErrTimeout) {
+	if errors.Is(err, bolterrors.ErrTimeout) {
 		return nil, fmt.Errorf("%w (%s)", ErrInUse, filepath.Dir(path))
 	} else if err != nil {
 		return nil, fmt.Errorf("open the store in %s: %w", path, err)

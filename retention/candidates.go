@@ -53,20 +53,20 @@ func listedColumns(t *catalog.Table) []model.Column {
 // candidateColumns selects what a candidate needs under names that a subquery can pass on.
 func (r *Removal) candidateColumns() string {
 	root := r.Family.Root()
-	list := overrideNumber(r.Family.Policy) + " AS _stow_override"
+	list := []string{overrideNumber(r.Family.Policy) + " AS _stow_override"}
 	for i, c := range listedColumns(root) {
-		list += fmt.Sprintf(", %s%s AS _stow_%d", self(root), pg.Ident(c.Name), i)
+		list = append(list, fmt.Sprintf("%s%s AS _stow_%d", self(root), pg.Ident(c.Name), i))
 	}
-	return list
+	return strings.Join(list, ", ")
 }
 
 // candidateValues prints candidateColumns for listing.next.
 func (r *Removal) candidateValues() string {
-	list := "_stow_override"
+	list := []string{"_stow_override"}
 	for i := range listedColumns(r.Family.Root()) {
-		list += fmt.Sprintf(", concat(_stow_%d)", i)
+		list = append(list, fmt.Sprintf("concat(_stow_%d)", i))
 	}
-	return list
+	return strings.Join(list, ", ")
 }
 
 // candidatesSQL lists up to limit due rows, less those that some keys hold back. Under keep_last it lists them all.

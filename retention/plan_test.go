@@ -40,7 +40,7 @@ func TestAPolicyIsPlannedFromItsKeys(t *testing.T) {
 		// blocking names the keys that hold a row back, and fast the order of the fast path, if it can be used.
 		blocking, fast string
 	}{
-		{"no children", model.Policy{Table: "orders"}, "a_discounts_granted_on_fkey items_sold_in_fkey tickets_about_fkey", "orders"},
+		{"no children", model.Policy{Table: "orders"}, "items_sold_in_fkey a_discounts_granted_on_fkey tickets_about_fkey", "orders"},
 		{"owned stops at SET NULL, and a child follows both its parents", model.Policy{Table: "orders", Children: model.Children{Owned: true}},
 			"tickets_about_fkey", "orders items a_discounts"},
 		{"all takes every key", model.Policy{Table: "orders", Children: model.Children{All: true}}, "", "orders items a_discounts tickets"},
@@ -71,14 +71,13 @@ func TestAKeyFindsTheRowsThatTheServerCascadesTo(t *testing.T) {
 		{"numbers of different scale", "numeric", "int", `(1.00), (2)`, `(1), (2)`},
 		{"a date and a timestamp", "date", "timestamp", `('2020-01-01'), ('2020-01-02')`, `('2020-01-01 00:00'), ('2020-01-02 00:00')`},
 		{"text that ignores case", "citext", "citext", `('a'), ('b')`, `('a'), ('A'), ('B')`},
-		{"a domain over an array", "path", "int[]", `('{1,2}'), ('{2}')`, `('{1,2}'), ('{2}')`},
+		{"a domain over an array", "trail", "int[]", `('{1,2}'), ('{2}')`, `('{1,2}'), ('{2}')`},
 		{"intervals that are spelt differently", "interval", "interval", `('1 day'), ('2 days')`, `('24 hours'), ('48 hours')`},
 	}
-	source := pgtest.Source(t)
-	source.Exec(`CREATE EXTENSION citext; CREATE DOMAIN path AS int[]`)
 	for _, c := range cases {
 		t.Run(c.name, func(t *testing.T) {
-			source.Exec(`DROP TABLE IF EXISTS child, parent;
+			source := pgtest.Source(t)
+			source.Exec(`CREATE EXTENSION citext; CREATE DOMAIN trail AS int[];
 				CREATE TABLE parent (k ` + c.parentType + ` PRIMARY KEY, id serial);
 				CREATE TABLE child (k ` + c.childType + ` REFERENCES parent ON DELETE CASCADE, id serial PRIMARY KEY);
 				INSERT INTO parent VALUES ` + c.parents + `; INSERT INTO child VALUES ` + c.children)

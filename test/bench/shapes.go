@@ -101,16 +101,16 @@ func (s shape) script(usualRows int) Side {
 const scriptBatch = 10_000
 
 func (s shape) moveSQL() string {
-	sql := fmt.Sprintf(`
+	steps := []string{fmt.Sprintf(`
 		WITH gone AS (
 			DELETE FROM activity_events
 			WHERE ctid = ANY (ARRAY(SELECT ctid FROM activity_events WHERE %s ORDER BY created_at LIMIT %d))
-			RETURNING *)`, due, scriptBatch)
+			RETURNING *)`, due, scriptBatch)}
 	for _, child := range s.children {
-		sql += fmt.Sprintf(`, gone_%s AS (DELETE FROM %[1]s WHERE event_id = ANY (ARRAY(SELECT id FROM gone)) RETURNING *),
-			moved_%[1]s AS (INSERT INTO remote.%[1]s SELECT * FROM gone_%[1]s)`, child)
+		steps = append(steps, fmt.Sprintf(`gone_%s AS (DELETE FROM %[1]s WHERE event_id = ANY (ARRAY(SELECT id FROM gone)) RETURNING *),
+			moved_%[1]s AS (INSERT INTO remote.%[1]s SELECT * FROM gone_%[1]s)`, child))
 	}
-	return sql + " INSERT INTO remote.activity_events SELECT * FROM gone"
+	return strings.Join(steps, ", ") + " INSERT INTO remote.activity_events SELECT * FROM gone"
 }
 
 // linkArchive makes the script's tables, with the indexes that pgstow's cold tables have.

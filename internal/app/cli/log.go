@@ -49,11 +49,12 @@ func (s *Sentences) Handle(_ context.Context, record slog.Record) error {
 	text := sentence(record, s.attrs)
 	s.out.mu.Lock()
 	defer s.out.mu.Unlock()
-	if s.out.lasting {
+	switch {
+	case s.out.lasting:
 		text = record.Time.Format(time.TimeOnly) + " " + text
-	} else if s.out.said[text] {
+	case s.out.said[text]:
 		return nil
-	} else {
+	default:
 		s.out.said[text] = true
 	}
 	_, err := io.WriteString(s.out, text)

@@ -130,7 +130,7 @@ func DeleteSource(tx *kv.Tx, name, author string) error {
 }
 
 // ArchivePositions are keyed by source.
-const ArchivePositions = kv.Table[model.ArchivePosition]("witness")
+const ArchivePositions = kv.Table[model.ArchivePosition]("witness") // The name is part of the stored format.
 
 // Defaults are what all sources share.
 type Defaults struct {

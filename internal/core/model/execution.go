@@ -43,7 +43,7 @@ type Execution struct {
 	Rows int64 `json:"rows"`
 	// Blocked counts due rows left because they are referenced or locked.
 	Blocked int64 `json:"blocked"`
-	// Repaired counts rows that were wrong or missing in the mirror, and were mended.
+	// Repaired counts rows that were wrong or missing in the mirror, and were copied again.
 	Repaired   int64      `json:"repaired"`
 	Cutoff     *time.Time `json:"cutoff"`
 	StartedAt  *time.Time `json:"started_at"`
@@ -61,7 +61,7 @@ type Request struct {
 	Note string `json:"note,omitempty"`
 	// DryRun counts and changes nothing.
 	DryRun bool `json:"dry_run,omitempty"`
-	// Repair makes a verify mend what it finds.
+	// Repair makes a verify correct what it finds.
 	Repair bool `json:"repair,omitempty"`
 	// Restore is set for a restore.
 	Restore *Restore `json:"restore,omitempty"`

@@ -178,7 +178,7 @@ func (s *session) finish(ctx context.Context, e model.Execution, err error) (mod
 	}
 	if e.Repaired > 0 || e.Differences > 0 {
 		s.raise(model.AlertRepair, model.Warning, e.Table, fmt.Sprintf(
-			"execution %d found %d rows wrong or missing in the archive and mended %d: find what else writes to it, then run pgstow verify",
+			"execution %d found %d rows wrong or missing in the archive and repaired %d: find what else writes to it, then run pgstow verify",
 			e.ID, e.Repaired+e.Differences, e.Repaired))
 	} else if e.Kind == model.KindVerify && e.Status == model.Succeeded {
 		s.resolve(model.AlertRepair, e.Table)

@@ -28,7 +28,7 @@ type lab struct {
 
 	mu       sync.Mutex
 	policies []model.Policy
-	witness  model.ArchivePosition
+	position model.ArchivePosition
 	said     strings.Builder
 	alerts   map[string]string
 	// onConfirm, if set, runs whenever a worker asks for leave to delete.
@@ -114,12 +114,12 @@ func (l *lab) Confirm(context.Context) (_ model.Spec, err error) {
 }
 
 func (l *lab) ArchivePosition() (w model.ArchivePosition) {
-	l.locked(func() { w = l.witness })
+	l.locked(func() { w = l.position })
 	return w
 }
 
 func (l *lab) SetArchivePosition(_ context.Context, w model.ArchivePosition) error {
-	l.locked(func() { l.witness = w })
+	l.locked(func() { l.position = w })
 	return nil
 }
 

@@ -58,7 +58,7 @@ func TestAgesOfEveryKind(t *testing.T) {
 	l.src.Expect(`SELECT wall.id, local.id, days.id, millis.id FROM wall, local, days, millis`, "1|1|1|1")
 }
 
-func TestDamageIsFoundAndMended(t *testing.T) {
+func TestDamageIsFoundAndRepaired(t *testing.T) {
 	l := newLab(t, notes+`INSERT INTO notes SELECT n, aged(CASE WHEN n <= 500 THEN 99 ELSE 1 END), 'n' || n FROM generate_series(1, 501) AS n`)
 	l.policy("notes", paused)
 	l.once("rows=0 held: the policy is paused")

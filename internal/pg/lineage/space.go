@@ -6,6 +6,7 @@ package lineage
 import (
 	"context"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -76,9 +77,7 @@ func Connect(ctx context.Context, pool *pgxpool.Pool) (*pgxpool.Pool, error) {
 	config := pool.Config()
 	config.MaxConns, config.MinConns = 1, 0
 	config.MaxConnLifetime, config.MaxConnIdleTime = 1000*time.Hour, 1000*time.Hour
-	for name, value := range (pg.Settings{"default_transaction_read_only": "off", "temp_buffers": "64MB", "work_mem": "64MB"}) {
-		config.ConnConfig.RuntimeParams[name] = value
-	}
+	maps.Copy(config.ConnConfig.RuntimeParams, pg.Settings{"default_transaction_read_only": "off", "temp_buffers": "64MB", "work_mem": "64MB"})
 	return pgxpool.NewWithConfig(ctx, config)
 }
 

@@ -3,6 +3,7 @@ package demo
 import (
 	"context"
 	"fmt"
+	"strings"
 )
 
 // pastSamples makes up the last day for the console's charts, as the shop's rows are made up: the source grows until
@@ -18,12 +19,12 @@ const pastSamples = `
 
 // AddHistory gives the console's charts a day to show. It follows Remove.
 func (s *Shop) AddHistory(ctx context.Context) error {
-	tables := ""
+	var tables []string
 	for _, name := range []string{"orders", "order_items", "page_views"} {
-		tables += fmt.Sprintf(`('%s', (SELECT count(*) FROM shop.%[1]s WHERE _stow_state = 'live'), (SELECT count(*) FROM shop.%[1]s WHERE _stow_state <> 'live'),
-			(SELECT avg(pg_column_size(r)) * 2 FROM shop.%[1]s AS r)),`, name)
+		tables = append(tables, fmt.Sprintf(`('%s', (SELECT count(*) FROM shop.%[1]s WHERE _stow_state = 'live'), (SELECT count(*) FROM shop.%[1]s WHERE _stow_state <> 'live'),
+			(SELECT avg(pg_column_size(r)) * 2 FROM shop.%[1]s AS r))`, name))
 	}
-	if _, err := s.Archive.Query(ctx, ArchiveDB, fmt.Sprintf(pastSamples, tables[:len(tables)-1])); err != nil {
+	if _, err := s.Archive.Query(ctx, ArchiveDB, fmt.Sprintf(pastSamples, strings.Join(tables, ", "))); err != nil {
 		return fmt.Errorf("make up the charts' history: %w", err)
 	}
 	return nil
