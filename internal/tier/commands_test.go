@@ -178,3 +178,27 @@ func TestTwoArchivesShareOneBucket(t *testing.T) {
 	in.expect("1|2|2", "1|2|2", "5|10|10")
 	in.run(0, "", "verify")
 }
+
+func TestALostArchiveIsRebuiltFromTheStore(t *testing.T) {
+	in := newInstall(t)
+	before := in.source.Value(`TABLE orders ORDER BY id LIMIT 2`)
+	in.archiveAll()
+	in.policy("tier_after: 1s")
+	in.run(0, "", "once")
+	in.archive = pgtest.Archive(t)
+	in.policy("tier_after: 1s")
+	in.run(0, "", "teardown", "--source", "shop", "--yes")
+	in.run(0, "", "once")
+	in.run(2, "--yes", "rebuild-manifest", "--source", "shop")
+	in.run(0, `"table":"orders","files":1,"rows":5,"added_rows":0`, "rebuild-manifest", "--source", "shop", "--dry-run")
+	in.expect("1|2|2", "1|2|2", "0|0|0")
+	in.env = []string{"PGSTOW_CRASH_AT=tier.after_commit"}
+	in.run(-1, "crash point", "rebuild-manifest", "--source", "shop", "--yes")
+	in.env = nil
+	in.run(0, `"added_rows":10`, "rebuild-manifest", "--source", "shop", "--yes")
+	in.expect("1|2|2", "1|2|2", "5|10|10")
+	tiertest.ExpectCatalog(t, in.archive, in.store.Config)
+	in.run(0, `"rows":1.*"children":{"items":2,"notes":2}`, "restore", "--table", "orders", "--where", "id = 1")
+	in.source.Expect(`TABLE orders ORDER BY id`, before)
+	in.run(0, "", "verify")
+}
