@@ -2,6 +2,7 @@ package worker_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"strings"
@@ -309,4 +310,62 @@ func TestAnErasureResumesAndIsNamedWhenABackupUndoesIt(t *testing.T) {
 	again.Erase.Redoes = id
 	c.do("rows=0", again)
 	pgtest.Eventually(t, "no erasure is undone", func() bool { return len(worker.Status(t.Context(), c.spec()).UndoneErasures) == 0 })
+}
+
+func TestOverridesCountFromEachKindOfAgeAndTakeDeclaredChildren(t *testing.T) {
+	c := newCourt(t, `CREATE SCHEMA seen; CREATE TABLE notes (id serial PRIMARY KEY, kind text, owner int); CREATE TABLE kinds (name text)`)
+	var purges []model.Execution
+	link := func(table, where string) func(*model.Policy) {
+		return func(p *model.Policy) {
+			p.References = []model.Reference{{Table: "notes", Columns: []string{"owner"}, Where: where}}
+			p.Overrides = []model.Override{{Name: "free", Where: "free", PurgeAfter: "100d"}}
+			p.TimeZone = "Asia/Tokyo"
+			if table == "counted" {
+				p.AgeUnit = "ms"
+			}
+		}
+	}
+	for table, age := range map[string]string{"zoned": "aged(d)", "wall": "aged(d) AT TIME ZONE 'Asia/Tokyo'", "counted": "(extract(epoch FROM aged(d)) * 1000)::bigint"} {
+		c.src.Exec(fmt.Sprintf(`CREATE TABLE %s AS SELECT id, free, %s AS at FROM (VALUES (1, true, 100.1), (2, true, 99.9), (3, false, 900)) AS v (id, free, d);
+			ALTER TABLE %[1]s ADD PRIMARY KEY (id); INSERT INTO notes (kind, owner) SELECT '%[1]s', id FROM %[1]s`, table, age))
+		c.policy(table, allChildren, purgeAfter("", model.PurgeFromAge), link(table, "kind = '"+table+"'"))
+		purges = append(purges, job(model.KindPurge, table))
+	}
+	c.archive("rows=9", false)
+	for _, e := range c.do("rows=3", purges...) {
+		if e.Overrides["free"] != 1 || e.Children["notes"] != 1 {
+			t.Errorf("%s: counted %v and %v", e.Table, e.Overrides, e.Children)
+		}
+	}
+	c.left("notes", "owner", "2 2 2 3 3 3")
+	c.policy("zoned", allChildren, link("zoned", "kind IN (TABLE kinds)"))
+	c.refused("references: .*in the archive, which cannot: it reads another table")
+}
+
+func TestAHoldOutlastsAnEditOfChildrenAndOneThatFailsHoldsAll(t *testing.T) {
+	c := newCourt(t, orders)
+	c.policy("orders", allChildren)
+	c.archive("rows=4", false)
+	c.hold("bob", "orders", "customer = 'bob'")
+	c.policy("orders", purgeAfter("0s", ""))
+	c.policy("items", purgeAfter("0s", ""), func(p *model.Policy) { p.AgeColumn, p.ArchiveAfter = "", "" })
+	c.holds[0].EndsAt = new(time.Now().Add(time.Hour))
+	c.earlier = []model.EarlierPolicy{{Policy: model.Policy{Table: "orders"}, Until: time.Now().Add(time.Minute)}}
+	c.do("rows=3 held: purge_after was set, .*purge_delay.*", job(model.KindPurge, "orders"), job(model.KindPurge, "items"))
+	c.left("items", "id", "20 40")
+	c.awaitAlert(model.AlertPurgePending, "orders", "purge_after was set.* 2 more rows.*hold bob was lifted.* 4 more rows")
+
+	c.earlier, c.holds = nil, nil
+	c.hold("odd", "orders", "1 / (id - 2) > 0")
+	if _, err := worker.PreviewHold(t.Context(), c.spec(), c.holds[0]); err == nil {
+		t.Error("the preview of a hold that divides by zero succeeded")
+	}
+	c.do("rows=0 blocked=6 held: .*odd can no longer be evaluated.* held: 4 matching rows of orders stay because of the legal hold odd.*",
+		job(model.KindPurge, "items"), erasure("orders", "id < 5"))
+	c.awaitAlert(model.AlertHoldBroken, "orders", "odd")
+	for table, where := range map[string]string{"orders": "id IN (SELECT id FROM app.items)", "absent": "true"} {
+		if _, refused := errors.AsType[*model.KeyError](worker.CheckCondition(t.Context(), c.spec(), table, model.Condition{SQL: where})); !refused {
+			t.Errorf("%s on %s was not refused", where, table)
+		}
+	}
 }
