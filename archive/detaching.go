@@ -64,16 +64,18 @@ func PartitionChecksum(ctx context.Context, db pg.Querier, t Table, d Detaching)
 // MovePartition moves the live rows in a partition's range to cold, as archived, and records their checksum.
 func (tx *Tx) MovePartition(ctx context.Context, t Table, d Detaching) (rows int64, sum string, err error) {
 	checkpoint, err := ReadCheckpoint(ctx, tx, tx.Source)
-	if err == nil {
-		err = tx.run(ctx, t.openPartitionSQL(), "SET LOCAL work_mem = '64MB'")
+	if err != nil {
+		return 0, "", err
 	}
-	if err == nil {
-		err = tx.QueryRow(ctx, t.retireSQL(d.where(), fate{archived, checkpoint.LSN})+rowset.Archive.Checksum(d.Columns, "FROM gone")).Scan(&rows, &sum)
+	if err := tx.run(ctx, t.openPartitionSQL(), "SET LOCAL work_mem = '64MB'"); err != nil {
+		return 0, "", t.failed("prepare the history of", err)
 	}
-	if err == nil {
-		_, err = tx.Exec(ctx, `
-			WITH changed AS (UPDATE pgstow.sources SET changed_lsn = greatest(changed_lsn, $5) WHERE name = $4)
-			UPDATE pgstow.detaching SET checksum = $3 WHERE table_id = $1 AND partition = $2`, t.ID, d.OID, sum, tx.Source, checkpoint.LSN)
+	move := t.retireSQL(d.where(), fate{archived, checkpoint.LSN}) + rowset.Archive.Checksum(d.Columns, "FROM gone")
+	if err := tx.QueryRow(ctx, move).Scan(&rows, &sum); err != nil {
+		return 0, "", t.failed("move a partition to the history of", err)
 	}
-	return rows, sum, err
+	_, err = tx.Exec(ctx, `
+		WITH changed AS (UPDATE pgstow.sources SET changed_lsn = greatest(changed_lsn, $5) WHERE name = $4)
+		UPDATE pgstow.detaching SET checksum = $3 WHERE table_id = $1 AND partition = $2`, t.ID, d.OID, sum, tx.Source, checkpoint.LSN)
+	return rows, sum, t.failed("record a moved partition of", err)
 }

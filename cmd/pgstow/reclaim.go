@@ -26,16 +26,7 @@ func reclaimCommand() *cobra.Command {
 		if *table == "" {
 			return daemon.Refuse("name the table with --table")
 		}
-		view, err := in.sources(ctx, *source)
-		if err != nil {
-			return err
-		}
-		found, err := findTable(ctx, view.Specs, *table)
-		if err != nil {
-			return err
-		}
-		job.Table = found.table.Table
-		done, err := in.Env.Execute(ctx, view, found.spec, []model.Execution{job})
+		done, err := in.executeOn(ctx, *source, *table, job)
 		return reportExecutions(cmd, done, err)
 	})
 	return cmd

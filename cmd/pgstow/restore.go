@@ -29,16 +29,7 @@ func restoreCommand() *cobra.Command {
 		if err := checkRestore(*table, *job.Restore); err != nil {
 			return err
 		}
-		view, err := in.sources(ctx, *source)
-		if err != nil {
-			return err
-		}
-		found, err := findTable(ctx, view.Specs, *table)
-		if err != nil {
-			return err
-		}
-		job.Table = found.table.Table
-		done, err := in.Env.Execute(ctx, view, found.spec, []model.Execution{job})
+		done, err := in.executeOn(ctx, *source, *table, job)
 		if err == nil && len(done) == 1 && done[0].Status == model.Held {
 			done[0].Status = model.Failed // The rows that were asked for did not come back.
 		}

@@ -74,6 +74,20 @@ func archived(ctx context.Context, specs []model.Spec) (targets []target, silent
 	return targets, silent
 }
 
+// executeOn runs a job on the table that a user has named.
+func (in invocation) executeOn(ctx context.Context, source, table string, job model.Execution) ([]model.Execution, error) {
+	view, err := in.sources(ctx, source)
+	if err != nil {
+		return nil, err
+	}
+	found, err := findTable(ctx, view.Specs, table)
+	if err != nil {
+		return nil, err
+	}
+	job.Table = found.table.Table
+	return in.Env.Execute(ctx, view, found.spec, []model.Execution{job})
+}
+
 // findTable resolves orders, sales.orders, shop.orders or shop.sales.orders.
 func findTable(ctx context.Context, specs []model.Spec, text string) (target, error) {
 	all, silent := archived(ctx, specs)
