@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -162,12 +163,28 @@ func (c restoreCase) policiesIn(i int) (policies []model.Policy) {
 	return policies
 }
 
+// casesFor allows for servers that were built without ICU. Such a source cannot make a collation that ignores case,
+// and such an archive must refuse to guess at one.
+func casesFor(source, archive *pgtest.DB) []restoreCase {
+	const hasICU = `SELECT EXISTS (SELECT FROM pg_collation WHERE collprovider = 'i')`
+	cases := slices.Clone(restoreCases)
+	i := slices.IndexFunc(cases, func(c restoreCase) bool { return strings.Contains(c.setup, anyCase) })
+	if source.Value(hasICU) == "f" {
+		return slices.Delete(cases, i, i+1)
+	}
+	if archive.Value(hasICU) == "f" {
+		cases[i].refusal, cases[i].want = "cannot compare k of .* as the source does.*ICU", ""
+	}
+	return cases
+}
+
 func TestARestoreIsExactOrSaysWhyNot(t *testing.T) {
 	t.Parallel()
 	source, archive := pgtest.Source(t), pgtest.Archive(t)
 	spec := model.Spec{Source: model.Source{Name: "app", URL: source.URL, Archive: archive.URL}}
+	cases := casesFor(source, archive)
 	setup, migration, jobs := "CREATE EXTENSION citext", "", []model.Execution{}
-	for i, c := range restoreCases {
+	for i, c := range cases {
 		setup, migration = setup+inSchema(i, "; CREATE SCHEMA @;"+c.setup), migration+";"+inSchema(i, c.migration)
 		spec.Policies = append(spec.Policies, c.policiesIn(i)...)
 		c.request.Where, c.request.Into = cmp.Or(c.request.Where, "true"), inSchema(i, c.request.Into)
@@ -188,7 +205,7 @@ func TestARestoreIsExactOrSaysWhyNot(t *testing.T) {
 	}
 	source.Exec(migration)
 	done := run(jobs)
-	for i, c := range restoreCases {
+	for i, c := range cases {
 		t.Run(c.name, func(t *testing.T) {
 			for _, e := range done[2*i : 2*i+2] {
 				if (e.Error == "") != (c.refusal == "") || !regexp.MustCompile(c.refusal).MatchString(e.Error) {
