@@ -15,6 +15,9 @@ import (
 func (tx *Tx) hideReturned(ctx context.Context, t Table, d difference) error {
 	active := t.Shape.Active()
 	digest := func(alias string) string { return rowset.Archive.Digest(alias, active) }
+	if err := tx.noteReturned(ctx, t, d); err != nil {
+		return err
+	}
 	if t.Shape.Keyless() {
 		return tx.run(ctx, fmt.Sprintf(`
 			WITH back AS MATERIALIZED (SELECT %[1]s AS digest, count(*) AS copies FROM (%[2]s) AS w GROUP BY 1),
@@ -28,6 +31,61 @@ func (tx *Tx) hideReturned(ctx context.Context, t Table, d difference) error {
 			digest(""), d.missing, t.Cold()))
 	}
 	return tx.hideTwins(ctx, t, fmt.Sprintf("(%s)", d.missing), "EXISTS (SELECT FROM "+t.Cold()+")")
+}
+
+// keyDigest digests what tells a table's rows apart.
+func (t Table) keyDigest() string {
+	if t.Shape.Keyless() {
+		return rowset.Archive.Digest("", t.Shape.Active())
+	}
+	return rowset.Archive.Digest("", t.Shape.KeyColumns())
+}
+
+// noteReturned records the staged rows that live is about to gain and cold has no copy of, if the table has tiered rows.
+func (tx *Tx) noteReturned(ctx context.Context, t Table, d difference) error {
+	var tiered bool
+	if err := tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM pgstow.tier_files WHERE table_id = $1)`, t.ID).Scan(&tiered); err != nil || !tiered {
+		return err
+	}
+	return tx.run(ctx, fmt.Sprintf(`
+		WITH back AS MATERIALIZED (SELECT %[2]s AS digest, %[3]s AS key_digest, count(*) AS copies FROM (%[4]s) AS w GROUP BY 1, 2),
+		twins AS (
+			SELECT %[2]s AS digest, count(*) AS copies FROM %[5]s
+			WHERE EXISTS (SELECT FROM back) AND NOT _stow_hidden AND %[3]s IN (SELECT key_digest FROM back) GROUP BY 1
+		)
+		INSERT INTO pgstow.returned (table_id, digest, key_digest, copies)
+		SELECT %[1]d, digest, key_digest, back.copies - coalesce(twins.copies, 0) FROM back LEFT JOIN twins USING (digest)
+		WHERE back.copies > coalesce(twins.copies, 0)`,
+		t.ID, rowset.Archive.Digest("", t.Shape.Active()), t.keyDigest(), d.missing, t.Cold()))
+}
+
+// HideTieredReturns hides the copies of the rows that have come back after they were tiered.
+// untier must move the tiered rows that meet a condition to the cold table.
+func (w *Writer) HideTieredReturns(ctx context.Context, t Table, untier func(where string) error) error {
+	var latest *string
+	err := w.Do(ctx, func(tx *Tx) error {
+		return tx.QueryRow(ctx, `SELECT max(noted_at)::text FROM pgstow.returned WHERE table_id = $1`, t.ID).Scan(&latest)
+	})
+	if err != nil || latest == nil {
+		return t.failed("look for returned rows of", err)
+	}
+	// Rows that are noted meanwhile wait for the next time.
+	noted := fmt.Sprintf("pgstow.returned AS r WHERE r.table_id = %d AND r.noted_at <= %s", t.ID, pg.Literal(*latest))
+	candidates := fmt.Sprintf("%s IN (SELECT r.key_digest FROM %s)", t.keyDigest(), noted)
+	if err := untier(candidates); err != nil {
+		return err
+	}
+	return t.failed("hide the returned rows of", w.Do(ctx, func(tx *Tx) error {
+		return tx.run(ctx, fmt.Sprintf(`
+			WITH back AS (SELECT r.digest, sum(r.copies) AS copies, max(r.noted_at) AS noted_at FROM %[1]s GROUP BY 1),
+			twins AS (
+				SELECT _stow_id, copies, row_number() OVER (PARTITION BY digest ORDER BY _stow_id DESC) AS n
+				FROM (SELECT _stow_id, _stow_archived_at, %[2]s AS digest FROM %[3]s WHERE NOT _stow_hidden AND %[4]s) AS c JOIN back USING (digest)
+				WHERE _stow_archived_at < noted_at
+			)
+			UPDATE %[3]s SET _stow_hidden = true WHERE _stow_id IN (SELECT _stow_id FROM twins WHERE n <= copies)`,
+			noted, rowset.Archive.Digest("", t.Shape.Active()), t.Cold(), candidates), "DELETE FROM "+noted)
+	}))
 }
 
 // HideMoved hides the rows that were deleted within the last day and are live again unchanged. Moving rows from

@@ -23,6 +23,23 @@ func TestRowsThatADumpBringsBackAppearOnce(t *testing.T) {
 	}
 }
 
+func TestTieredRowsThatADumpBringsBackAppearOnce(t *testing.T) {
+	const dump = `DROP TABLE IF EXISTS keyed, keyless;
+		CREATE TABLE keyed (id int PRIMARY KEY, at timestamptz, note text); INSERT INTO keyed VALUES (1, '2020-01-01', 'same'), (2, '2020-01-01', 'same');
+		CREATE TABLE keyless AS TABLE keyed; INSERT INTO keyless VALUES (1, '2020-01-01', 'same'); ALTER TABLE keyless REPLICA IDENTITY FULL;`
+	c := newCourt(t, "CREATE SCHEMA seen;"+dump)
+	c.policy("keyed", tierAtOnce)
+	c.policy("keyless", tierAtOnce)
+	c.archive(`rows=5`, true)
+	c.src.Exec(dump + `UPDATE keyed SET note = 'other' WHERE id = 2`)
+	c.archive(`rows=5`, true)
+
+	// The row that came back with other values is a second version.
+	c.arc.Expect(`SELECT sum(f.rows) FROM pgstow.tier_files f JOIN pgstow.mirrors m ON m.id = f.table_id WHERE table_name = 'keyed'`, "3")
+	c.left("keyless", "id", "1 1 2")
+	c.arc.Expect(`SELECT count(*) FROM pgstow.returned`, "0")
+}
+
 func TestRowsThatMoveBetweenPartitionsAppearOnce(t *testing.T) {
 	for name, key := range map[string]string{"keyed": "PRIMARY KEY", "keyless": ""} {
 		t.Run(name, func(t *testing.T) {

@@ -65,6 +65,10 @@ func (j *job) tier(ctx context.Context) error {
 			j.count(i == 0, t.Name, rows)
 			task.Add(rows)
 		}
+		untier := func(where string) error { return k.Untier(ctx, model.Condition{SQL: where}) }
+		if err := j.writer.HideTieredReturns(ctx, t, untier); err != nil {
+			return err
+		}
 		if err := k.Move(ctx, cutoff); err != nil {
 			return err
 		}
