@@ -3,7 +3,9 @@ package catalog
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 
@@ -172,10 +174,26 @@ func readColumns(ctx context.Context, db pg.Querier, tables map[uint32]*Table, o
 	return ResolveTypes(ctx, db, columns)
 }
 
-// Snapshot runs read against one consistent view of the catalog.
-func Snapshot(ctx context.Context, db interface {
+// Beginner is a connection or a pool.
+type Beginner interface {
 	BeginTx(context.Context, pgx.TxOptions) (pgx.Tx, error)
-}, read func(pgx.Tx) error,
-) error {
+}
+
+// Snapshot runs read against one consistent view of the catalog.
+func Snapshot(ctx context.Context, db Beginner, read func(pgx.Tx) error) error {
 	return pgx.BeginTxFunc(ctx, db, pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}, read)
+}
+
+// Steady is Snapshot for a read that can be repeated. The server's functions on the catalog ignore the snapshot, so they
+// give NULL or fail for an object that is dropped meanwhile. A new snapshot no longer has it.
+func Steady(ctx context.Context, db Beginner, read func(pgx.Tx) error) (err error) {
+	const attempts, internalError, undefinedTable, undefinedObject = 5, "XX000", "42P01", "42704"
+	for range attempts {
+		err = Snapshot(ctx, db, read)
+		_, null := errors.AsType[pgx.ScanArgError](err)
+		if !null && !slices.Contains([]string{internalError, undefinedTable, undefinedObject}, pg.Code(err)) {
+			break
+		}
+	}
+	return err
 }
