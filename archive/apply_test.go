@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -46,7 +47,7 @@ func TestChangesCollapse(t *testing.T) {
 		{table: keylessTable, script: "update 1,a>2,~; update 2,a>3,c; delete 1,a", want: "1,a:deleted 3,c:live"},
 		{table: keylessTable, script: "truncate; insert 1,a", want: "1,a:deleted 1,a:deleted 1,a:live"},
 	} {
-		for way, apply := range map[string]func(archive.Target, []change.Change) bool{"at once": r.stream, "one by one": r.oneByOne, "buffered": r.buffered} {
+		for way, apply := range map[string]func(archive.Target, []change.Change) bool{"at once": r.stream, "one by one": r.oneByOne, "buffered": r.buffered, "joined": r.joined} {
 			c.target.Table = r.mirror(c.table)
 			if !apply(c.target, r.changes(c.target.Table, c.script)) {
 				t.Errorf("%s, %s: not exact", c.script, way)
@@ -82,6 +83,50 @@ func (r *rig) buffered(target archive.Target, changes []change.Change) (exact bo
 		r.t.Errorf("the backlog still ends at %d: %v", end, err)
 	}
 	return exact
+}
+
+// joined defers each change by itself, and expects one run to take them all.
+func (r *rig) joined(target archive.Target, changes []change.Change) (exact bool) {
+	r.t.Helper()
+	ctx := r.t.Context()
+	pgtest.Must(r.t, r.commit(func(a *archive.Applier) {
+		for i := range changes {
+			pgtest.Must(r.t, a.Defer(target.Table, changes[i:i+1]))
+		}
+	}))
+	r.do(func(tx *archive.Tx) error {
+		run, err := tx.NextRun(ctx, target.Table, 0, math.MaxInt64)
+		pgtest.Must(r.t, err)
+		exact, err = tx.Apply(ctx, target, run.Changes)
+		pgtest.Must(r.t, err)
+		run.Changes = nil
+		return tx.KeepSegment(ctx, target.Table, run)
+	})
+	if end, err := archive.BacklogEnd(ctx, r.writer.Pool, target.Table); end != 0 || err != nil {
+		r.t.Errorf("the backlog still ends at %d: %v", end, err)
+	}
+	return exact
+}
+
+func TestARunOfTheBacklogEndsWhereTheShapeChanges(t *testing.T) {
+	r, ctx := newRig(t), t.Context()
+	table := r.mirror(keyedTable)
+	before, after := r.changes(table, "insert 2,b; insert 3,c"), r.changes(r.mirror(numericTable), "insert 4,d")
+	pgtest.Must(t, r.commit(func(a *archive.Applier) {
+		pgtest.Must(t, errors.Join(a.Defer(table, before[:1]), a.Defer(table, before[1:]), a.Defer(table, after)))
+	}))
+	r.do(func(tx *archive.Tx) error {
+		// Each run leaves all but its first change in the backlog.
+		for _, want := range []int{2, 1, 1, 0} {
+			run, err := tx.NextRun(ctx, table, 0, math.MaxInt64)
+			if err != nil || len(run.Changes) != want {
+				t.Fatalf("the run has %d changes, want %d: %v", len(run.Changes), want, err)
+			}
+			run.Changes = run.Changes[min(want, 1):]
+			pgtest.Must(t, tx.KeepSegment(ctx, table, run))
+		}
+		return nil
+	})
 }
 
 func TestChangesThatCallForAReconcile(t *testing.T) {

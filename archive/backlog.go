@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -37,26 +38,69 @@ func BacklogEnd(ctx context.Context, db pg.Querier, t Table) (seq int64, err err
 type Segment struct {
 	Seq     int64
 	Changes []change.Change
+	// joined numbers the earlier segments whose changes this one has taken in.
+	joined []int64
 }
 
+// A busy table gets a segment for each of the stream's commits. Replayed one by one, they would cost more than
+// they did to store, and the backlog would grow. So up to so many are read at once, or about so many bytes.
+const (
+	joinedSegments = 500
+	joinedBytes    = 4 << 20
+)
+
 // NextSegment reads the first segment numbered above after and up to until. Its Seq is zero if there is none.
-func (tx *Tx) NextSegment(ctx context.Context, t Table, after, until int64) (s Segment, err error) {
-	var data []byte
-	err = tx.QueryRow(ctx, `SELECT seq, changes FROM pgstow.backlog WHERE table_id = $1 AND seq > $2 AND seq <= $3 ORDER BY seq LIMIT 1`,
-		t.ID, after, until).Scan(&s.Seq, &data)
-	if errors.Is(err, pgx.ErrNoRows) {
-		return s, nil
-	} else if err != nil {
-		return s, t.failed("read the backlog of", err)
+func (tx *Tx) NextSegment(ctx context.Context, t Table, after, until int64) (Segment, error) {
+	return tx.readSegments(ctx, t, after, until, 1)
+}
+
+// NextRun is NextSegment, joined with the segments after it for as long as the table keeps its shape.
+func (tx *Tx) NextRun(ctx context.Context, t Table, after, until int64) (Segment, error) {
+	return tx.readSegments(ctx, t, after, until, joinedSegments)
+}
+
+func (tx *Tx) readSegments(ctx context.Context, t Table, after, until int64, most int) (s Segment, err error) {
+	rows, _ := tx.Query(ctx, `
+		SELECT seq, changes FROM (
+			SELECT seq, changes, sum(octet_length(changes)) OVER (ORDER BY seq) AS bytes, row_number() OVER (ORDER BY seq) AS n
+			FROM (SELECT seq, changes FROM pgstow.backlog WHERE table_id = $1 AND seq > $2 AND seq <= $3 ORDER BY seq LIMIT $4) AS next
+		) AS sized WHERE n = 1 OR bytes <= $5 ORDER BY seq`, t.ID, after, until, most, joinedBytes)
+	defer rows.Close()
+	for rows.Next() {
+		var (
+			seq  int64
+			data []byte
+		)
+		if err := rows.Scan(&seq, &data); err != nil {
+			return s, t.failed("read the backlog of", err)
+		}
+		changes, err := change.Decode(data)
+		if err != nil {
+			return s, t.failed("read the backlog of", err)
+		}
+		if s.Seq != 0 {
+			if len(changes) == 0 || len(s.Changes) == 0 || !changes[0].Relation.Equal(s.Changes[0].Relation) {
+				break
+			}
+			for i := range changes {
+				changes[i].Relation = s.Changes[0].Relation
+			}
+			s.joined = append(s.joined, s.Seq)
+		}
+		s.Seq, s.Changes = seq, append(s.Changes, changes...)
 	}
-	s.Changes, err = change.Decode(data)
-	return s, t.failed("read the backlog of", err)
+	rows.Close()
+	return s, t.failed("read the backlog of", rows.Err())
 }
 
 // KeepSegment leaves a segment with only the changes that it now lists.
 func (tx *Tx) KeepSegment(ctx context.Context, t Table, s Segment) error {
+	gone := s.joined
 	if len(s.Changes) == 0 {
-		_, err := tx.Exec(ctx, `DELETE FROM pgstow.backlog WHERE table_id = $1 AND seq = $2`, t.ID, s.Seq)
+		gone = append(slices.Clip(gone), s.Seq)
+	}
+	_, err := tx.Exec(ctx, `DELETE FROM pgstow.backlog WHERE table_id = $1 AND seq = ANY($2)`, t.ID, gone)
+	if err != nil || len(s.Changes) == 0 {
 		return t.failed("shorten the backlog of", err)
 	}
 	data, err := change.Encode(s.Changes)

@@ -12,8 +12,8 @@ import (
 	"github.com/pgstow/pgstow/replication"
 )
 
-// segmentsPerCommit bounds the work that a crash during a replay throws away.
-const segmentsPerCommit = 50
+// runsPerCommit bounds the work that a crash during a replay throws away.
+const runsPerCommit = 50
 
 // replay applies a buffering table's backlog inside one transaction.
 type replay struct {
@@ -35,7 +35,7 @@ func (m *Mirror) drain(ctx context.Context, t *table, until int64, latest *model
 		r := &replay{Mirror: m, table: t, latest: latest}
 		err := m.update(ctx, t, func(tx *archive.Tx, record *archive.Table) (err error) {
 			r.tx, r.record = tx, record
-			for n := 0; n < segmentsPerCommit && after < until && !r.startOver; n++ {
+			for n := 0; n < runsPerCommit && after < until && !r.startOver; n++ {
 				if after, err = r.next(ctx, after, until, func(uint32) bool { return true }); err != nil {
 					return err
 				}
@@ -68,9 +68,9 @@ func (r *replay) upTo(ctx context.Context, snapshot replication.Snapshot) error 
 	return nil
 }
 
-// next replays, of the segment that follows after, the transactions that include accepts.
+// next replays, of the run of segments that follows after, the transactions that include accepts.
 func (r *replay) next(ctx context.Context, after, until int64, include func(xid uint32) bool) (int64, error) {
-	segment, err := r.tx.NextSegment(ctx, *r.record, after, until)
+	segment, err := r.tx.NextRun(ctx, *r.record, after, until)
 	if err != nil || segment.Seq == 0 {
 		return until, err
 	}

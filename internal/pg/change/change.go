@@ -4,6 +4,7 @@ package change
 import (
 	"encoding/binary"
 	"errors"
+	"slices"
 	"time"
 )
 
@@ -35,6 +36,11 @@ type Relation struct {
 	Full bool `json:"full,omitempty"`
 	// Binary tells whether the values come in binary form or as text.
 	Binary bool `json:"binary,omitempty"`
+}
+
+// Equal reports whether changes under two relations are read alike.
+func (r *Relation) Equal(o *Relation) bool {
+	return r.OID == o.OID && r.Full == o.Full && r.Binary == o.Binary && slices.Equal(r.Columns, o.Columns)
 }
 
 // Change is one change to one table.
