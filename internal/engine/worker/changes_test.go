@@ -61,7 +61,7 @@ func TestChangedTypesKeepValuesGrantsAndViews(t *testing.T) {
 	l.src.Exec(`ALTER TABLE notes ALTER body TYPE int USING length(body)`)
 	l.once("rows=0")
 	l.history("app.notes", "body__old1, '/', body", "big/:archived old/:archived young/5:live")
-	l.expect("rows=0 failed: .*does not fit.*--into", l.restore("notes", model.Restore{Where: "id = 1"}))
+	l.expect("rows=0 failed: .*column body of notes.*--into.*", l.restore("notes", model.Restore{Where: "id = 1"}))
 	l.expect("rows=1", l.restore("notes", model.Restore{Where: "id = 1", Into: "back"}))
 	l.src.Expect(`SELECT body__old1 FROM back`, "old")
 
