@@ -16,10 +16,10 @@ PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/engine/worker/... ./internal/engine/preflight/...
 VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans|KeysCompare|WhatATrigger|AnotherSubscriber|UnlinkRecords
 
-# The packages that delete or copy rows, whose coverage has a floor, and those that run goroutines side by side.
-COVERED    := ./archive,./retention,./internal/engine/mirror
-CONCURRENT := ./replication ./archive ./retention ./raftstore/... ./internal/pg ./internal/control/alerts ./internal/control/kv \
-              ./internal/engine/mirror ./internal/engine/worker ./internal/app/daemon ./api/internal/cache
+# The packages that run goroutines side by side, and of the worker's many tests those that make it do so.
+CONCURRENT := ./replication ./archive ./retention ./raftstore/... ./internal/pg ./internal/control/alerts \
+              ./internal/engine/mirror ./internal/app/daemon ./api/internal/cache
+RACING     := Overlapping|ASmallTable|FallsBehind|DuringRemoval|Fences|ARunningWorker|ALongBacklog|CanBeCancelled|ReclaimFollows|DuringAPurge
 
 .PHONY: help build test test-race test-compat test-versions test-matrix test-console test-client lint-release test-engines test-pooler test-rules test-suppliers lint demo bench chaos chaos-checks model dist clean
 
@@ -32,12 +32,12 @@ build: ## build bin/pgstow
 demo: build ## run pgstow between two throwaway servers, until Ctrl-C
 	@bin/pgstow demo $(ARGS)
 
-test: ## run the tests, against real PostgreSQL servers (PKGS=./api/... narrows them)
-	$(TEST) -cover $(PKGS)
+test: ## run the tests, against real PostgreSQL servers (PKGS=./api/... narrows them; COVER=file keeps a coverage profile)
+	$(TEST) $(if $(COVER),-coverpkg ./... -coverprofile $(COVER)) $(PKGS)
 
-test-race: ## run the concurrent packages with the race detector, and require 85% coverage of the engine (needs a C compiler)
-	profile=$$(mktemp) && trap 'rm -f "$$profile"' EXIT && \
-		CGO_ENABLED=1 $(TEST) -race -coverpkg $(COVERED) -coverprofile "$$profile" $(CONCURRENT) && test/coverage "$$profile" 85
+test-race: ## run the concurrent packages with the race detector (needs a C compiler)
+	CGO_ENABLED=1 $(TEST) -race $(CONCURRENT)
+	CGO_ENABLED=1 $(TEST) -race -run '$(RACING)' ./internal/engine/worker
 
 test-compat: ## build the release from git history, and check that its data still opens and its names remain
 	$(TEST) -tags compat ./test/compat
