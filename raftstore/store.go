@@ -147,7 +147,11 @@ func (s *Store) transport() (raft.Transport, error) {
 	if s.port, err = wire.Listen(s.options.Listen, s.options.Secret, s.ID(), s.ClusterID, s.log); err != nil {
 		return nil, err
 	}
-	s.network = raft.NewNetworkTransportWithLogger(s.port.Raft, 2, 2*time.Second, raftLogger(s.log))
+	// One call at a time turns Raft's pipelining off. After a refused append, its pipeline can wait for ever for a
+	// reader that has left, which stops replication to that node and hangs Close.
+	s.network = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
+		Stream: s.port.Raft, MaxPool: 2, MaxRPCsInFlight: 1, Timeout: 2 * time.Second, Logger: raftLogger(s.log),
+	})
 	return s.network, nil
 }
 
