@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -81,7 +82,6 @@ func TestTheBackstopAloneCatchesACascade(t *testing.T) {
 func TestKeysCompareAsTheirConstraintDoes(t *testing.T) {
 	const types = `
 		CREATE SCHEMA ext; CREATE EXTENSION citext SCHEMA ext; CREATE EXTENSION ltree SCHEMA ext;
-		CREATE COLLATION anycase (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
 		CREATE TYPE mood AS ENUM ('a', 'b'); CREATE DOMAIN inner_code AS char(4); CREATE DOMAIN code AS inner_code;`
 	// The first key is referenced, under another spelling or type. The second is not.
 	cases := [][5]string{
@@ -90,7 +90,7 @@ func TestKeysCompareAsTheirConstraintDoes(t *testing.T) {
 		{"text", "char(6)", "'ab'", "'cd'", "'ab'"},
 		{"ext.citext", "ext.citext", "'Ann'", "'Bob'", "'ANN'"},
 		{"ext.ltree", "ext.ltree", "'a.b'", "'a.c'", "'a.b'"},
-		{"text COLLATE anycase", "text COLLATE anycase", "'Ann'", "'Bob'", "'ANN'"},
+		{"text COLLATE ext.anycase", "text COLLATE ext.anycase", "'Ann'", "'Bob'", "'ANN'"},
 		{`text COLLATE "C"`, `text COLLATE "POSIX"`, "'a'", "'A'", "'a'"},
 		{"numeric", "int", "1.00", "2.5", "1"},
 		{"int", "bigint", "1", "2", "1"},
@@ -99,6 +99,9 @@ func TestKeysCompareAsTheirConstraintDoes(t *testing.T) {
 		{"int[]", "int[]", "'{1,2}'", "'{1}'", "'{1,2}'"},
 	}
 	l := newLab(t, types)
+	if !l.createAnycase() {
+		cases = slices.DeleteFunc(cases, func(c [5]string) bool { return strings.Contains(c[0]+c[1], "anycase") })
+	}
 	for i, c := range cases {
 		l.src.Exec(fmt.Sprintf(`
 			CREATE TABLE p%d (id %s PRIMARY KEY, at timestamptz); CREATE TABLE c%[1]d (n int PRIMARY KEY, p %[3]s REFERENCES p%[1]d ON DELETE CASCADE);
