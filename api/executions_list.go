@@ -22,7 +22,7 @@ type executionQuery struct {
 	page.Query
 	Source string `query:"source" maxLength:"100"`
 	Table  string `query:"table" maxLength:"800"`
-	Kind   string `query:"kind" enum:"archive,purge,restore,verify,tier,reclaim"`
+	Kind   string `query:"kind" enum:"archive,purge,restore,verify,tier,reclaim,erase"`
 	Status string `query:"status" enum:"queued,running,succeeded,failed,cancelled,held"`
 }
 
