@@ -136,10 +136,10 @@ func TestTheReferenceNeedsNoNetwork(t *testing.T) {
 	r := newRig(t, config.Server{})
 	r.stranger.get("//openapi.json").want(200, `"/api/v1/users/{username}"`).has("openapi", "3.1.0")
 	page := r.stranger.get("//docs").want(200, "/api/v1/users/{username}", "remove_roles")
-	if outside := regexp.MustCompile(`<script|<img|(src|href)="(https?:)?//|@import`).FindString(page.body); outside != "" {
+	if outside := regexp.MustCompile(`(src|href)="(https?:)?//|@import`).FindString(page.body); outside != "" {
 		t.Errorf("the page has %s", outside)
 	}
-	for _, link := range regexp.MustCompile(`<link [^>]*href="([^"]*)"`).FindAllStringSubmatch(page.body, -1) {
+	for _, link := range regexp.MustCompile(`<(?:link|script|img) [^>]*(?:href|src)="([^"]*)"`).FindAllStringSubmatch(page.body, -1) {
 		r.stranger.get("//" + link[1]).want(200)
 	}
 }
