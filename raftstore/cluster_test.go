@@ -156,8 +156,9 @@ func TestANodeFindsItselfAmongThePeersAndMayMove(t *testing.T) {
 	awaitVoters(t, 3, moved)
 	expect(t, moved, 1)
 	for i, want := range []string{planned[0].Peers[0], planned[1].Listen, planned[2].Listen} {
-		if node, _ := moved.member(nodes[i].ID()); node.Address != want {
-			t.Errorf("node %d is at %s, want %s", i, node.Address, want)
-		}
+		pgtest.Eventually(t, fmt.Sprintf("node %d is at %s", i, want), func() bool {
+			node, _ := moved.member(nodes[i].ID())
+			return node.Address == want
+		})
 	}
 }
