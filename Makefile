@@ -16,7 +16,7 @@ PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/engine/worker/... ./internal/engine/preflight/...
 VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans|KeysCompare|WhatATrigger|AnotherSubscriber|UnlinkRecords
 
-# The packages that run goroutines side by side, and of the worker's many tests those that make it do so.
+# What test-race runs: every test of CONCURRENT, and the worker's tests that match RACING.
 CONCURRENT := ./replication ./archive ./retention ./raftstore/... ./internal/pg ./internal/control/alerts \
               ./internal/engine/mirror ./internal/app/daemon ./api/internal/cache
 RACING     := Overlapping|ASmallTable|FallsBehind|DuringRemoval|Fences|ARunningWorker|ALongBacklog|CanBeCancelled|ReclaimFollows|DuringAPurge

@@ -54,7 +54,7 @@ func (s *Server) tableKeys(ctx context.Context, c *call, in *sourceTablePath) (*
 	}
 	survey, err := visitSource(ctx, source.URL, func(conn *pgx.Conn) (survey *pgcatalog.Survey, err error) {
 		everything := model.Policy{Table: name.String(), Children: model.Children{All: true}}
-		err = pgcatalog.Steady(ctx, conn, func(tx pgx.Tx) (err error) {
+		err = pgcatalog.SnapshotWithRetry(ctx, conn, func(tx pgx.Tx) (err error) {
 			survey, err = pgcatalog.Read(ctx, tx, pgcatalog.Query{Policies: []model.Policy{everything}})
 			return err
 		})

@@ -38,12 +38,12 @@ func BacklogEnd(ctx context.Context, db pg.Querier, t Table) (seq int64, err err
 type Segment struct {
 	Seq     int64
 	Changes []change.Change
-	// joined numbers the earlier segments whose changes this one has taken in.
+	// joined lists the Seq of each earlier segment whose changes are in this one.
 	joined []int64
 }
 
 // A busy table gets a segment for each of the stream's commits. Replayed one by one, they would cost more than
-// they did to store, and the backlog would grow. So up to so many are read at once, or about so many bytes.
+// they did to store, and the backlog would grow. NextRun therefore joins them, within these limits.
 const (
 	joinedSegments = 500
 	joinedBytes    = 4 << 20

@@ -134,7 +134,7 @@ func (r *Restore) linksUp(ctx context.Context) ([]model.Link, error) {
 		}
 	}
 	var refs []catalog.Reference
-	err = catalog.Steady(ctx, r.Source.Pool, func(tx pgx.Tx) error {
+	err = catalog.SnapshotWithRetry(ctx, r.Source.Pool, func(tx pgx.Tx) error {
 		survey, err := catalog.Read(ctx, tx, catalog.Query{Publication: r.Source.Name, Policies: declaring, Known: archive.KnownNames(records)})
 		if err != nil {
 			return err

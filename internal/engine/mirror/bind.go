@@ -71,7 +71,7 @@ func (w *want) ageColumn(record archive.Table) string {
 
 // Survey reads what some policies mean on a source now. The archive's records let it follow a renamed table.
 func Survey(ctx context.Context, source *replication.Source, policies []model.Policy, records []archive.Table) (s *catalog.Survey, err error) {
-	err = catalog.Steady(ctx, source.Pool, func(tx pgx.Tx) error {
+	err = catalog.SnapshotWithRetry(ctx, source.Pool, func(tx pgx.Tx) error {
 		s, err = catalog.Read(ctx, tx, catalog.Query{Publication: source.Name, Policies: policies, Known: archive.KnownNames(records)})
 		return err
 	})

@@ -48,7 +48,7 @@ func (m *Mirror) Acquire(ctx context.Context, policy model.Policy) (l *FamilyLoc
 
 func (l *FamilyLock) plan(ctx context.Context, policy model.Policy) error {
 	m := l.mirror
-	return catalog.Steady(ctx, m.Source.Pool, func(tx pgx.Tx) error {
+	return catalog.SnapshotWithRetry(ctx, m.Source.Pool, func(tx pgx.Tx) error {
 		s, err := catalog.Read(ctx, tx, catalog.Query{Publication: m.Source.Name, Policies: []model.Policy{policy}, Known: archive.KnownNames(m.records())})
 		if err != nil {
 			return err

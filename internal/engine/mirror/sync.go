@@ -79,7 +79,7 @@ const programLimitExceeded = "54000"
 // describe reads a table from the catalog. It is nil if the table is gone.
 func (m *Mirror) describe(ctx context.Context, oid uint32) (*catalog.Table, error) {
 	var tables map[uint32]*catalog.Table
-	err := catalog.Steady(ctx, m.Source.Pool, func(tx pgx.Tx) (err error) {
+	err := catalog.SnapshotWithRetry(ctx, m.Source.Pool, func(tx pgx.Tx) (err error) {
 		tables, err = catalog.Describe(ctx, tx, m.Source.Name, []uint32{oid})
 		return err
 	})

@@ -184,14 +184,14 @@ func Snapshot(ctx context.Context, db Beginner, read func(pgx.Tx) error) error {
 	return pgx.BeginTxFunc(ctx, db, pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}, read)
 }
 
-// Steady is Snapshot for a read that can be repeated. The server's functions on the catalog ignore the snapshot, so they
-// give NULL or fail for an object that is dropped meanwhile. A new snapshot no longer has it.
-func Steady(ctx context.Context, db Beginner, read func(pgx.Tx) error) (err error) {
-	const attempts, internalError, undefinedTable, undefinedObject = 5, "XX000", "42P01", "42704"
+// SnapshotWithRetry is Snapshot, but runs read again if an object is dropped while it runs. The server's catalog
+// functions ignore the snapshot, so they give NULL or fail for such an object. read must be safe to repeat.
+func SnapshotWithRetry(ctx context.Context, db Beginner, read func(pgx.Tx) error) (err error) {
+	const attempts, internalError = 5, "XX000"
 	for range attempts {
 		err = Snapshot(ctx, db, read)
 		_, null := errors.AsType[pgx.ScanArgError](err)
-		if !null && !slices.Contains([]string{internalError, undefinedTable, undefinedObject}, pg.Code(err)) {
+		if !null && !slices.Contains([]string{internalError, pg.UndefinedTable, pg.UndefinedObject}, pg.Code(err)) {
 			break
 		}
 	}

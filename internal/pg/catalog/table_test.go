@@ -14,7 +14,7 @@ func TestASurveyOutlastsATableThatIsDroppedMeanwhile(t *testing.T) {
 	source := pgtest.Source(t)
 	source.Exec(`CREATE TABLE parent (id int PRIMARY KEY); CREATE TABLE child (id int PRIMARY KEY REFERENCES parent)`)
 	var survey *catalog.Survey
-	pgtest.Must(t, catalog.Steady(t.Context(), source.Connect(), func(tx pgx.Tx) error {
+	pgtest.Must(t, catalog.SnapshotWithRetry(t.Context(), source.Connect(), func(tx pgx.Tx) error {
 		_, err := tx.Exec(t.Context(), "SELECT") // This takes the snapshot.
 		pgtest.Must(t, err)
 		source.Exec(`DROP TABLE IF EXISTS child`)
