@@ -14,7 +14,7 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 win
 TEST   := go test -count=1 -timeout 15m
 PKGS   ?= ./...
 ENGINE := ./replication/... ./archive/... ./retention/... ./internal/engine/worker/... ./internal/engine/preflight/...
-VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans|KeysCompare|WhatATrigger|AnotherSubscriber|UnlinkRecords
+VERSIONED := Awkward|TypesThat|Generated|Keyless|Partitions|Publication|Backlog|Promoted|Invalidated|FamilyLeaves|LargeValues|AnOwner|Spans|KeysCompare|WhatATrigger|AnotherSubscriber|UnlinkRecords|WhatAUsing
 
 # What test-race runs: every test of CONCURRENT, and the worker's tests that match RACING.
 CONCURRENT := ./replication ./archive ./retention ./raftstore/... ./internal/pg ./internal/control/alerts \

@@ -1,7 +1,6 @@
 package archive
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -68,7 +67,7 @@ func (m *migration) matchColumns(ctx context.Context, now model.Shape) error {
 			continue
 		}
 		c.ID, c.Former, c.Replaces, c.Unfilled = old.ID, old.Former, old.Replaces, old.Unfilled
-		c.AddedAfter = old.AddedAfter
+		c.AddedAfter, c.RewrittenAfter = old.AddedAfter, old.RewrittenAfter
 		if err := m.relabel(ctx, old, &c); err != nil {
 			return err
 		}
@@ -147,16 +146,13 @@ func (m *migration) addColumns(ctx context.Context) error {
 	if len(m.added) == 0 {
 		return nil
 	}
-	var (
-		statements []string
-		lastID     int64
-	)
-	err := m.QueryRow(ctx, `SELECT coalesce(pg_sequence_last_value(pg_get_serial_sequence($1, '_stow_id')), -1)`, m.t.Cold()).Scan(&lastID)
+	var statements []string
+	lastID, err := m.lastColdID(ctx, m.t)
 	if err != nil {
 		return err
 	}
 	for i, c := range m.added {
-		m.added[i].AddedAfter = cmp.Or(lastID, -1)
+		m.added[i].AddedAfter = lastID
 		for _, table := range []string{m.t.Live(), m.t.Cold()} {
 			statements = append(statements, fmt.Sprintf("ALTER TABLE %s ADD %s", table, definition(c)))
 			if slices.Contains(m.copied, c.Replaces) {

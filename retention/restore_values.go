@@ -73,6 +73,9 @@ func (t *tableReturn) convert(ctx context.Context, tx *archive.Tx) error {
 		if !found {
 			continue
 		}
+		if err := t.checkNotRewritten(ctx, from); err != nil {
+			return err
+		}
 		conv := &conversion{column: c}
 		conv.value = conv.cast(from)
 		if err := t.carryOver(ctx, tx, conv, from, fills[c.Name]); err != nil {
@@ -91,6 +94,23 @@ func (t *tableReturn) convert(ctx context.Context, tx *archive.Tx) error {
 		return fmt.Errorf("an archived value does not fit %s as it is now (%w): use --into", t.target.Name, err)
 	}
 	return err
+}
+
+// checkNotRewritten refuses rows that left before a migration changed the values of a column, or of one that it replaces.
+func (t *tableReturn) checkNotRewritten(ctx context.Context, c model.Column) error {
+	after := c.RewrittenAfter
+	for old := c; old.Replaces != 0; {
+		old = t.Shape.Columns[old.Replaces-1]
+		after = max(after, old.RewrittenAfter)
+	}
+	if after == 0 || !t.inPlace() {
+		return nil
+	}
+	if older, err := t.anyReceived(ctx, fmt.Sprintf("_stow_id <= %d", after)); !older {
+		return err
+	}
+	return fmt.Errorf("a migration has changed the values in column %s of %s since these rows left, and pgstow cannot tell what it would have made of theirs: use --into",
+		model.Spell(c.Name), t.target.Name)
 }
 
 // cast is an archived column in the target column's base type. It notes when that could change what a value means.

@@ -103,6 +103,11 @@ func (m *Mirror) compare(ctx context.Context, t *table, now *catalog.Table, c co
 		if err := m.followSpellings(ctx, tx, *record, now, c.Scope); err != nil {
 			return err
 		}
+		if c.All && !record.Rewound && schemadiff.Rewritten(record.Shape, now.Shape) {
+			if err := tx.NoteRewrittenColumns(ctx, record); err != nil {
+				return err
+			}
+		}
 		if found.differing, err = tx.Repair(ctx, *record, c.Scope, m.Position().LSN); err != nil {
 			return err
 		}

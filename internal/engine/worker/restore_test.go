@@ -69,3 +69,33 @@ func TestRestoreTakesTheChildrenOfThatVersionAndHeedsLimits(t *testing.T) {
 	l.expect("rows=1", l.restore("notes", model.Restore{Where: "true"}))
 	l.src.Expect(`SELECT tag FROM tags`, "second")
 }
+
+// The types stay, or print alike, so only the mirrored rows show what the migration did.
+func TestRestoreNoticesWhatAUsingChanged(t *testing.T) {
+	const keyless = `ALTER TABLE notes DROP CONSTRAINT notes_pkey, REPLICA IDENTITY FULL;`
+	for name, c := range map[string]struct{ before, migration, refused string }{
+		"another unit":             {"", `ALTER TABLE notes ALTER cents TYPE bigint USING cents * 100`, "cents"},
+		"without a key":            {keyless, `ALTER TABLE notes ALTER cents TYPE int USING cents * 100`, "cents"},
+		"in one row only":          {"", `ALTER TABLE notes ALTER body TYPE text USING nullif(body, 'third')`, "body"},
+		"values that trade places": {"", `ALTER TABLE notes ALTER open TYPE boolean USING NOT open`, "open"},
+		"the key":                  {"", `ALTER TABLE notes ALTER id TYPE bigint USING id + 100`, "id"},
+		"a narrower type":          {"", `ALTER TABLE notes ALTER price TYPE numeric(3, 2) USING price / 10`, "price"},
+		"plain casts":              {"", `ALTER TABLE notes ALTER cents TYPE numeric(9, 2), ALTER price TYPE numeric(5, 1), ALTER id TYPE bigint`, ""},
+		"no migration":             {"", `CLUSTER notes USING notes_pkey`, ""},
+	} {
+		t.Run(name, func(t *testing.T) {
+			l := mirrored(t, c.before+`ALTER TABLE notes ADD cents int DEFAULT 5, ADD open boolean DEFAULT true, ADD price numeric(6, 2) DEFAULT 1.5;
+				INSERT INTO notes VALUES (3, aged(1), 'third', 7, false, 12.25)`)
+			l.src.Exec(c.migration)
+			l.src.Exec(`INSERT INTO notes VALUES (4, aged(99), 'later', 9, true, 1)`)
+			l.once("rows=1")
+			l.expect("rows=1", l.restore("notes", model.Restore{Where: "body = 'later'"}))
+			if c.refused == "" {
+				l.expect("rows=1", l.restore("notes", model.Restore{Where: "body = 'old'"}))
+				return
+			}
+			l.expect("rows=0 failed: .*changed the values in column "+c.refused+" of notes.*--into", l.restore("notes", model.Restore{Where: "body = 'old'"}))
+			l.expect("rows=1", l.restore("notes", model.Restore{Where: "body = 'old'", Into: "back"}))
+		})
+	}
+}

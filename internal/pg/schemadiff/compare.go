@@ -85,6 +85,12 @@ func columnUnlogged(known, now model.Shape, c model.Column) string {
 	return ""
 }
 
+// Rewritten reports whether a table that stayed published and kept its partitions has new files, as after ALTER ... USING.
+func Rewritten(known, now model.Shape) bool {
+	return known.OID == now.OID && known.Membership == now.Membership && !maps.Equal(known.Files, now.Files) &&
+		len(known.Files) == len(now.Files) && len(NewPartitions(known, now)) == 0
+}
+
 // NewPartitions lists the leaf partitions that a table has gained. One that was attached brings rows along.
 func NewPartitions(known, now model.Shape) (added []uint32) {
 	for oid := range now.Files {
