@@ -269,8 +269,8 @@ func (r *run) closeOurs(changes []change.Change) {
 		r.queue(anyPlan)
 		r.queue(fmt.Sprintf(`
 			WITH delivered AS (DELETE FROM pgstow.restoring WHERE %s RETURNING row_id)
-			UPDATE %s SET _stow_hidden = true
-			WHERE EXISTS (SELECT FROM delivered) AND _stow_id IN (SELECT row_id FROM delivered)`, ours(restores), r.Table.Cold()))
+			UPDATE %s SET _stow_hidden = true FROM (SELECT row_id FROM delivered ORDER BY 1) AS in_order
+			WHERE EXISTS (SELECT FROM delivered) AND _stow_id = in_order.row_id`, ours(restores), r.Table.Cold()))
 		r.queue(byKey)
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"strings"
@@ -26,6 +25,7 @@ type digest struct {
 // digester adds rows to a digest.
 type digester struct {
 	digest
+	// spelled is the last row: each value after its length plus one, and NULL as a zero.
 	spelled []byte
 }
 
@@ -50,25 +50,21 @@ func (d *digester) add(row parquetfile.Row) error {
 // that fills it never waits for the store.
 type draft struct {
 	*parquetfile.Writer
-	spool   *os.File
+	file    *os.File
 	columns []parquetfile.Column
 	// carried stands for the rows taken over from the file that this one replaces.
 	carried digester
 }
 
 func newDraft(d parquetfile.Description) (*draft, error) {
-	spool, err := os.CreateTemp("", "pgstow-tier-")
+	f, err := newTempFile()
 	if err != nil {
-		return nil, fmt.Errorf("tiering needs a temporary folder that it can write (set TMPDIR): %w", err)
+		return nil, err
 	}
-	_ = os.Remove(spool.Name()) // Where the system allows this, not even a crash leaves the file behind.
-	return &draft{Writer: parquetfile.NewWriter(spool, d), spool: spool, columns: d.Columns}, nil
+	return &draft{Writer: parquetfile.NewWriter(f, d), file: f, columns: d.Columns}, nil
 }
 
-func (d *draft) discard() {
-	_ = d.spool.Close()
-	_ = os.Remove(d.spool.Name())
-}
+func (d *draft) discard() { discardTempFile(d.file) }
 
 // carry takes over the rows of a file, except those at the places given for each group.
 func (d *draft) carry(old *Reader, except map[int][]int32) error {
@@ -124,7 +120,7 @@ func (k Keeper) upload(ctx context.Context, d *draft, folder string) (file, dige
 		return file{}, digest{}, err
 	}
 	crashpoint.Hit("tier.announced")
-	if err := store.Put(ctx, f.Path, io.NewSectionReader(d.spool, 0, f.Bytes)); err != nil {
+	if err := store.Put(ctx, f.Path, io.NewSectionReader(d.file, 0, f.Bytes)); err != nil {
 		return file{}, digest{}, err
 	}
 	crashpoint.Hit("tier.uploaded")

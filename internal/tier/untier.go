@@ -2,14 +2,13 @@ package tier
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
-	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 // Untier moves the tiered rows that meet a condition back to the cold table, as they were. That is
@@ -21,72 +20,47 @@ func (k Keeper) Untier(ctx context.Context, where model.Condition) error {
 
 // untierFile sets the rows aside on local disk, so that the transaction that takes them in does not wait for the store.
 func (k Keeper) untierFile(ctx context.Context, m Match, f file) error {
-	aside, err := newDraft(describe(k.Table))
+	columns := storedColumns(k.Table)
+	aside, err := newSpool(len(columns))
 	if err != nil {
 		return err
 	}
 	defer aside.discard()
+	var archivedAt string
 	found, err := m.find(ctx, f, func(r *Reader, places []int32) error {
-		values, err := r.Read(storedColumns(k.Table))
+		values, err := r.Read(columns)
 		if err != nil {
 			return err
 		}
-		row := make(parquetfile.Row, len(values))
-		for _, place := range places {
-			for column := range row {
-				row[column] = values[column][place]
-			}
-			if err := errors.Join(aside.carried.add(row), aside.Write(row)); err != nil {
-				return err
-			}
-		}
-		return nil
+		archivedAt = string(values[slices.IndexFunc(columns, func(c model.Column) bool { return c.ID == ArchivedAt.ID })][places[0]])
+		return aside.add(values, places)
 	})
 	if err != nil || found.rows == 0 {
 		return err
 	}
-	return k.without(ctx, f, found, func(tx pgx.Tx) error { return k.giveToCold(ctx, tx, aside) })
+	return k.without(ctx, f, found, func(tx pgx.Tx) error { return k.giveToCold(ctx, tx, aside, archivedAt) })
 }
 
-// giveToCold inserts a draft's rows, and fails unless the cold table then holds them exactly. They
-// come from one file, so they share a day and a partition.
-func (k Keeper) giveToCold(ctx context.Context, tx pgx.Tx, d *draft) error {
-	summary, err := d.Close()
-	if err != nil {
-		return err
-	}
-	r, err := open(file{d.spool.Name(), summary}, func(offset, length int64) ([]byte, error) {
-		content := make([]byte, length)
-		_, err := d.spool.ReadAt(content, offset)
-		return content, err
-	})
-	if err != nil {
-		return err
-	}
-	archivedAt := summary.Bounds[parquetfile.BoundKey(ArchivedAt.ID, ArchivedAt.OID)].Min
+// giveToCold inserts the rows of a spool, and fails unless the cold table then holds them exactly. They
+// come from one file, so they share a day and a partition with the one that was archived at archivedAt.
+func (k Keeper) giveToCold(ctx context.Context, tx pgx.Tx, aside *spool, archivedAt string) error {
 	if _, err := tx.Exec(ctx, `SELECT pgstow.open_partition($1, $2)`, k.Table.ID, archivedAt); err != nil {
 		return err
 	}
-	fillPages, err := k.leaveRoom(ctx, tx, *archivedAt, summary.Rows)
+	fillPages, err := k.leaveRoom(ctx, tx, archivedAt, aside.taken.rows)
 	if err != nil {
 		return err
 	}
 	var inserted digester
 	columns := storedColumns(k.Table)
-	for group := range summary.Groups {
-		if err := r.Load(group); err != nil {
-			return err
-		}
-		values, err := r.Read(columns)
-		if err != nil {
-			return err
-		}
+	err = aside.each(func(values [][][]byte) error {
 		insert, args := insertion(k.Table.Cold(), columns, values)
-		if err := EachRow(ctx, tx, insert+" RETURNING "+pg.Names("", columns), args, inserted.add); err != nil {
-			return fmt.Errorf("bring tiered rows of %s back to the archive: %w", k.Table.Name, err)
-		}
+		return EachRow(ctx, tx, insert+" RETURNING "+pg.Names("", columns), args, inserted.add)
+	})
+	if err != nil {
+		return fmt.Errorf("bring tiered rows of %s back to the archive: %w", k.Table.Name, err)
 	}
-	if err := k.confirm(ctx, tx, inserted.digest, d.carried.digest); err != nil {
+	if err := k.confirm(ctx, tx, inserted.digest, aside.taken.digest); err != nil {
 		return err
 	}
 	_, err = tx.Exec(ctx, `UPDATE pgstow.partitions SET entered = entered + $3 WHERE table_id = $1 AND starts <= $2 AND $2 < ends`,

@@ -6,13 +6,11 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/url"
-	"path/filepath"
 	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/sandbox/daemonproc"
 )
 
@@ -145,15 +143,13 @@ func (t *Trial) pageAfter(daemon *daemonproc.Daemon, query string, rows int) ask
 }
 
 var tiering = Side{Name: "tiering", Run: func(t *Trial) {
-	rows, policy := t.Rows(1_000_000), removeEvents
+	rows := t.Rows(1_000_000)
 	t.LoadEvents(rows)
 	inSource := t.Source.Number("SELECT pg_total_relation_size('activity_events') / count(*)::float8 FROM activity_events")
 	t.archiveEvents(rows)
-	policy.TierAfter = "1s"
-	t.Configure(daemonproc.Object{"rate_limit": unlimited, "object_store": model.ObjectStore{URL: "file://" + filepath.Join(t.Dir, "tier")}}, policy)
-	t.Archive.Await("SELECT max(_stow_archived_at) < now() - interval '2 seconds' FROM " + archivedEvents)
+	t.prepareTiering()
 	t.Time(rows, t.Once)
-	t.Same("rows tiered, and rows left", t.Archive.Value("SELECT sum(rows), (SELECT count(*) FROM "+archivedEvents+") FROM pgstow.tier_files"), fmt.Sprint(rows, "|0"))
+	t.checkTiered(rows)
 	t.Sample[shrinking] = inSource / t.Archive.Number("SELECT sum(bytes) / sum(rows) FROM pgstow.tier_files")
 	t.Sample[byKey] = t.p99(t.Daemon(), 1, randomKeys(rows, 1000))
 }}
