@@ -103,6 +103,23 @@ func BatchRows(ctx context.Context, db pg.Querier, t Table, xid uint64) (all []r
 	return all, err
 }
 
+// batchRowsAmong lists those rows of a keyless table's open batches that are among some. It reads the others without copying them.
+func batchRowsAmong(ctx context.Context, db pg.Querier, t Table, among rowset.Bag) (found []rowset.Row, err error) {
+	rows, _ := db.Query(ctx, `SELECT rows FROM pgstow.batches WHERE table_id = $1`, rawResults, t.ID)
+	defer rows.Close()
+	for rows.Next() {
+		err := rowset.EachEncoded(rows.RawValues()[0], func(id []byte, digest rowset.Digest) {
+			if among[rowset.Row{ID: rowset.ID(id), Digest: digest}] > 0 {
+				found = append(found, rowset.Row{ID: rowset.ID(id), Digest: digest})
+			}
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return found, rows.Err()
+}
+
 // RecoverBatch moves the rows that a batch lists from live to cold, as archived, and closes it.
 func (w *Writer) RecoverBatch(ctx context.Context, t Table, b Batch) error {
 	return w.Do(ctx, func(tx *Tx) (err error) {

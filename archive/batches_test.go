@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -66,6 +67,20 @@ func TestABatchIsOpenUntilItsDeletesArriveOrItIsRecovered(t *testing.T) {
 		pgtest.Must(t, r.writer.RecoverBatch(ctx, table, open[0]))
 		r.expect(schema, table, want)
 		r.db.Expect(`SELECT count(*) FROM pgstow.batches`, "0")
+	}
+}
+
+func TestCopiesAreCountedByContentAndUpToTheNumberWanted(t *testing.T) {
+	r := newRig(t)
+	for _, twins := range []int{0, 1, 50} { // With many, each row is looked up by itself.
+		table := r.mirror(keylessTable + `, (2, 'b'), (3, 'c')` + strings.Repeat(`, (1, 'a')`, twins))
+		r.db.Exec(`UPDATE ` + table.Live() + ` SET id = 4 WHERE id = 3`)
+		rows := r.sourceRows(table)
+		twin, single, damaged := rows[0], rows[len(rows)-2], rows[len(rows)-1]
+		copies, err := archive.CountCopies(t.Context(), r.writer.Pool, table, rowset.Bag{twin: 3, single: 2, damaged: 1})
+		if err != nil || copies[twin] != min(2+twins, 3) || copies[single] != 1 || copies[damaged] != 0 {
+			t.Errorf("with %d more twins: got %d, %d and %d copies: %v", twins, copies[twin], copies[single], copies[damaged], err)
+		}
 	}
 }
 

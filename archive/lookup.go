@@ -3,8 +3,6 @@ package archive
 import (
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -35,16 +33,15 @@ func Cover(ctx context.Context, pool *pgxpool.Pool, t Table, rows []rowset.Row) 
 	}
 	var copies rowset.Bag
 	err := catalog.Snapshot(ctx, pool, func(tx pgx.Tx) error {
-		spokenFor, err := BatchRows(ctx, tx, t, 0)
+		wanted := rowset.NewBag(rows)
+		spokenFor, err := batchRowsAmong(ctx, tx, t, wanted)
 		if err != nil {
 			return err
 		}
-		wanted := rowset.NewBag(rows)
-		spokenFor = slices.DeleteFunc(spokenFor, func(row rowset.Row) bool { return wanted[row] == 0 })
 		for _, row := range spokenFor {
 			wanted[row]++
 		}
-		if copies, err = countCopies(ctx, tx, t, rows, wanted); err != nil {
+		if copies, err = CountCopies(ctx, tx, t, wanted); err != nil {
 			return err
 		}
 		for _, row := range spokenFor {
@@ -56,33 +53,46 @@ func Cover(ctx context.Context, pool *pgxpool.Pool, t Table, rows []rowset.Row) 
 }
 
 // CountCopies counts the live copies of keyless rows, each up to the number wanted.
-func CountCopies(ctx context.Context, db pg.Querier, t Table, wanted rowset.Bag) (rowset.Bag, error) {
-	return countCopies(ctx, db, t, slices.Collect(maps.Keys(wanted)), wanted)
-}
-
-// countCopies looks the rows up in the order given, in which they are likely to lie in the table too.
-func countCopies(ctx context.Context, db pg.Querier, t Table, order []rowset.Row, wanted rowset.Bag) (rowset.Bag, error) {
-	var (
-		digests [][]byte
-		limits  []int64
-		copies  = make(rowset.Bag, len(wanted))
-	)
-	for i, row := range order {
-		if _, listed := copies[row]; !listed {
+func CountCopies(ctx context.Context, db pg.Querier, t Table, wanted rowset.Bag) (copies rowset.Bag, err error) {
+	digests, limits, total := make([][]byte, 0, len(wanted)), make([]int64, 0, len(wanted)), 0
+	for row, n := range wanted {
+		digests, limits, total = append(digests, row.Digest[:]), append(limits, int64(n)), total+n
+	}
+	copies, complete, err := readAllCopies(ctx, db, t, digests, 2*total)
+	if err == nil && !complete {
+		copies, err = countEachCopy(ctx, db, t, digests, limits)
+	}
+	for row, n := range copies {
+		if n > wanted[row] {
 			copies[row] = wanted[row]
-			digests, limits = append(digests, order[i].Digest[:]), append(limits, int64(wanted[row]))
 		}
 	}
+	return copies, t.failed("count the mirrored copies of rows of", err)
+}
+
+// rawResults makes RawValues give a bytea as its own bytes.
+var rawResults = pgx.QueryResultFormats{pgx.BinaryFormatCode}
+
+// readAllCopies counts by one scan of the index, which is the fast way. It is not complete if there are over limit copies in all.
+func readAllCopies(ctx context.Context, db pg.Querier, t Table, digests [][]byte, limit int) (copies rowset.Bag, complete bool, err error) {
+	rows, _ := db.Query(ctx, fmt.Sprintf(`
+		SELECT _stow_digest FROM %s WHERE _stow_digest = ANY((SELECT $1::bytea[])::bytea[]) AND _stow_digest = %s LIMIT %d`,
+		t.Live(), rowset.Archive.Digest("", t.Shape.Active()), limit+1), rawResults, digests)
+	defer rows.Close()
+	copies, found := make(rowset.Bag, len(digests)), 0
+	for ; rows.Next(); found++ {
+		copies[rowset.NewRow(rows.RawValues())]++
+	}
+	return copies, found <= limit, rows.Err()
+}
+
+// countEachCopy stops at each digest's own limit, so that it stays quick where a row has very many twins.
+func countEachCopy(ctx context.Context, db pg.Querier, t Table, digests [][]byte, limits []int64) (rowset.Bag, error) {
 	rows, _ := db.Query(ctx, fmt.Sprintf(`
 		SELECT w.digest, c.copies FROM unnest($1::bytea[], $2::bigint[]) AS w (digest, n),
-		LATERAL (SELECT count(*) FROM (SELECT FROM %s AS l WHERE l._stow_digest = w.digest AND %s = w.digest LIMIT w.n) AS found) AS c (copies)
-		WHERE c.copies < w.n`, t.Live(), rowset.Archive.Digest("l.", t.Shape.Active())), digests, limits)
-	short, err := rowset.CollectCounts(rows)
-	if err != nil {
-		return nil, t.failed("count the mirrored copies of rows of", err)
-	}
-	maps.Copy(copies, short)
-	return copies, nil
+		LATERAL (SELECT count(*) FROM (SELECT FROM %s AS l WHERE l._stow_digest = w.digest AND %s = w.digest LIMIT w.n) AS found) AS c (copies)`,
+		t.Live(), rowset.Archive.Digest("l.", t.Shape.Active())), digests, limits)
+	return rowset.CollectCounts(rows)
 }
 
 // HasKept reports whether any restored row of a table is still being left alone.

@@ -113,20 +113,28 @@ func Encode(rows []Row) []byte {
 }
 
 // Decode unpacks what Encode packed.
-func Decode(data []byte) ([]Row, error) {
-	errDamaged := errors.New("a recorded batch is damaged, or was written by a later pgstow")
-	if len(data) == 0 || data[0] != encodingVersion {
-		return nil, errDamaged
+func Decode(data []byte) (rows []Row, err error) {
+	if err := EachEncoded(data, func(id []byte, digest Digest) { rows = append(rows, Row{ID(id), digest}) }); err != nil {
+		return nil, err
 	}
-	var rows []Row
+	return rows, nil
+}
+
+var errDamaged = errors.New("a recorded batch is damaged, or was written by a later pgstow")
+
+// EachEncoded visits the rows that Encode packed. The id is only lent.
+func EachEncoded(data []byte, visit func(id []byte, digest Digest)) error {
+	if len(data) == 0 || data[0] != encodingVersion {
+		return errDamaged
+	}
 	for data = data[1:]; len(data) > 0; {
 		size, n := binary.Uvarint(data)
 		if n <= 0 || size > uint64(len(data)) || uint64(len(data)-n) < size+sha256.Size {
-			return nil, errDamaged
+			return errDamaged
 		}
 		data = data[n:]
-		rows = append(rows, Row{ID(data[:size]), Digest(data[size:])})
+		visit(data[:size], Digest(data[size:]))
 		data = data[size+sha256.Size:]
 	}
-	return rows, nil
+	return nil
 }
