@@ -2,9 +2,11 @@ package worker_test
 
 import (
 	"errors"
+	"regexp"
 	"testing"
 
 	"github.com/pgstow/pgstow/internal/core/model"
+	"github.com/pgstow/pgstow/test/pgtest"
 )
 
 func TestStreamedChangesArrive(t *testing.T) {
@@ -73,6 +75,28 @@ func TestALongBacklogWithAHugeTransaction(t *testing.T) {
 	l.expect("rows=50000", l.run("notes", model.KindVerify, model.Request{}))
 	l.arc.Expect(`SELECT string_agg(body, ' ') FROM app.notes WHERE _stow_state = 'deleted'`, "stray")
 	l.matches(l.log(), "caught up through SQL")
+}
+
+// A copy of the slot would not wait for the standbys that the slot itself waits for. The setting came with PostgreSQL 17.
+func TestABacklogWaitsForSynchronizedStandbys(t *testing.T) {
+	l := newLoneLab(t, notes)
+	l.policy("notes")
+	l.once("rows=0")
+	transport := "caught up through SQL"
+	if l.src.Server.Version() >= 17 {
+		transport = "over the replication protocol.*synchronized_standby_slots"
+		l.src.Exec(`SELECT pg_create_physical_replication_slot('standby', true)`)
+		l.src.Server.Restart(t, pgtest.Settings{"synchronized_standby_slots": "standby"})
+	}
+	l.src.Exec(`INSERT INTO notes SELECT n, aged(1), repeat(md5(n::text), 25) FROM generate_series(1, 25000) AS n`)
+	l.start()
+	if l.src.Server.Version() >= 17 {
+		l.src.Await(`SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'WaitForStandbyConfirmation'`, "1")
+		l.arc.Expect(`SELECT count(*) FROM app.notes`, "0")
+		l.src.Exec(`SELECT pg_replication_slot_advance('standby', pg_current_wal_lsn())`)
+	}
+	l.arc.Await(`SELECT count(*) FROM app.notes`, "25000")
+	pgtest.Eventually(t, "the log to name the transport", func() bool { return regexp.MustCompile(transport).MatchString(l.log()) })
 }
 
 func TestAnIdleSlotAdvances(t *testing.T) {
