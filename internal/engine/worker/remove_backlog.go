@@ -31,10 +31,13 @@ func (r *remover) watchBacklog(ctx context.Context) (stop func()) {
 	go func() {
 		defer close(stopped)
 		var last *backlog
-		for wait := firstBacklogLook; retry.Sleep(ctx, wait) == nil; wait = min(wait*3/2, lastBacklogLook) {
+		for wait := firstBacklogLook; retry.Sleep(ctx, wait) == nil; {
+			began := time.Now()
 			if removal := r.planned.Load(); removal != nil {
 				last = r.lookAtBacklog(ctx, removal, last)
 			}
+			// A look at a large backlog takes from the removal itself, so those come seldom.
+			wait = min(max(wait*3/2, 50*time.Since(began)), lastBacklogLook)
 		}
 	}()
 	return func() {
