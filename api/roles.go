@@ -205,7 +205,11 @@ type assignment struct {
 
 func (s *Server) assignRole(ctx context.Context, c *call, in *named[assignment]) (*body[assignment], error) {
 	for i, some := range slices.Collect(slices.Chunk(in.Body.Usernames, namesPerNote)) {
-		c.note("usernames"+strings.TrimSuffix(fmt.Sprint(" ", i+1), " 1"), strings.Join(some, ", "))
+		field := "usernames"
+		if i > 0 {
+			field = fmt.Sprint("usernames ", i+1)
+		}
+		c.note(field, strings.Join(some, ", "))
 	}
 	err := s.store.Update(ctx, func(tx *kv.Tx) error {
 		if in.Name != access.Admin && in.Name != access.Metrics && !accounts.Roles.Has(tx, in.Name) {

@@ -13,24 +13,29 @@ import (
 
 // hideReturned hides one identical cold row, the latest, for each staged row that the live table is about to gain.
 func (tx *Tx) hideReturned(ctx context.Context, t Table, d difference) error {
-	active := t.Shape.Active()
-	digest := func(alias string) string { return rowset.Archive.Digest(alias, active) }
 	if err := tx.noteReturned(ctx, t, d); err != nil {
 		return err
 	}
 	if t.Shape.Keyless() {
-		return tx.run(ctx, fmt.Sprintf(`
-			WITH back AS MATERIALIZED (SELECT %[1]s AS digest, count(*) AS copies FROM (%[2]s) AS w GROUP BY 1),
-			twins AS (
-				SELECT _stow_id, copies, row_number() OVER (PARTITION BY digest ORDER BY _stow_id DESC) AS n
-				FROM (SELECT _stow_id, %[1]s AS digest FROM %[3]s WHERE NOT _stow_hidden) AS c JOIN back USING (digest)
-				WHERE EXISTS (SELECT FROM back)
-			)
-			UPDATE %[3]s SET _stow_hidden = true
-			WHERE EXISTS (SELECT FROM %[3]s) AND EXISTS (SELECT FROM twins) AND _stow_id IN (SELECT _stow_id FROM twins WHERE n <= copies)`,
-			digest(""), d.missing, t.Cold()))
+		return tx.run(ctx, t.hideCopiesSQL(fmt.Sprintf("SELECT %s, count(*), timestamptz 'infinity' FROM (%s) AS w GROUP BY 1",
+			rowset.Archive.Digest("", t.Shape.Active()), d.missing), "true"))
 	}
 	return tx.hideTwins(ctx, t, fmt.Sprintf("(%s)", d.missing), "EXISTS (SELECT FROM "+t.Cold()+")")
+}
+
+// hideCopiesSQL hides, among the cold rows that meet a condition, the latest copies of some rows. The query back
+// yields each row's digest, how many copies to hide, and a time before which they were archived.
+func (t Table) hideCopiesSQL(back, where string) string {
+	return fmt.Sprintf(`
+		WITH back (digest, copies, before) AS MATERIALIZED (%[1]s),
+		twins AS (
+			SELECT _stow_id, copies, row_number() OVER (PARTITION BY digest ORDER BY _stow_id DESC) AS n
+			FROM (SELECT _stow_id, _stow_archived_at, %[2]s AS digest FROM %[3]s WHERE NOT _stow_hidden AND %[4]s) AS c JOIN back USING (digest)
+			WHERE EXISTS (SELECT FROM back) AND _stow_archived_at < before
+		)
+		UPDATE %[3]s SET _stow_hidden = true
+		WHERE EXISTS (SELECT FROM %[3]s) AND EXISTS (SELECT FROM twins) AND _stow_id IN (SELECT _stow_id FROM twins WHERE n <= copies)`,
+		back, rowset.Archive.Digest("", t.Shape.Active()), t.Cold(), where)
 }
 
 // keyDigest digests what tells a table's rows apart.
@@ -76,15 +81,8 @@ func (w *Writer) HideTieredReturns(ctx context.Context, t Table, untier func(whe
 		return err
 	}
 	return t.failed("hide the returned rows of", w.Do(ctx, func(tx *Tx) error {
-		return tx.run(ctx, fmt.Sprintf(`
-			WITH back AS (SELECT r.digest, sum(r.copies) AS copies, max(r.noted_at) AS noted_at FROM %[1]s GROUP BY 1),
-			twins AS (
-				SELECT _stow_id, copies, row_number() OVER (PARTITION BY digest ORDER BY _stow_id DESC) AS n
-				FROM (SELECT _stow_id, _stow_archived_at, %[2]s AS digest FROM %[3]s WHERE NOT _stow_hidden AND %[4]s) AS c JOIN back USING (digest)
-				WHERE _stow_archived_at < noted_at
-			)
-			UPDATE %[3]s SET _stow_hidden = true WHERE _stow_id IN (SELECT _stow_id FROM twins WHERE n <= copies)`,
-			noted, rowset.Archive.Digest("", t.Shape.Active()), t.Cold(), candidates), "DELETE FROM "+noted)
+		back := "SELECT r.digest, sum(r.copies), max(r.noted_at) FROM " + noted + " GROUP BY 1"
+		return tx.run(ctx, t.hideCopiesSQL(back, candidates), "DELETE FROM "+noted)
 	}))
 }
 

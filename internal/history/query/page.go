@@ -16,6 +16,7 @@ import (
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/core/retry"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/pg/catalog"
 	"github.com/pgstow/pgstow/internal/tier"
 	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
@@ -149,9 +150,7 @@ func (q Query) attempt(ctx context.Context, from origin, read func() error) erro
 
 // inSnapshot runs work where the cold table and the manifest agree. The lock comes before the
 // snapshot, since a partition that tiering has emptied and dropped vanishes from older snapshots too.
-func (q Query) inSnapshot(ctx context.Context, db interface {
-	BeginTx(context.Context, pgx.TxOptions) (pgx.Tx, error)
-}, work func(pgx.Tx) error) error {
+func (q Query) inSnapshot(ctx context.Context, db catalog.Beginner, work func(pgx.Tx) error) error {
 	begin := "BEGIN ISOLATION LEVEL REPEATABLE READ; LOCK ONLY " + q.Table.Live() + ", ONLY " + q.Table.Cold() + " IN ACCESS SHARE MODE"
 	return pgx.BeginTxFunc(ctx, db, pgx.TxOptions{BeginQuery: begin}, work)
 }
