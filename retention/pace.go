@@ -175,13 +175,14 @@ func (p *Pacer) adjust(rows int, locked time.Duration) (rest time.Duration, caus
 	if p.lockTime = min(p.lockTime*11/10, idleLockTime); p.harm.blocked {
 		p.lockTime = max(min(p.lockTime, locked)/2, leastLockTime)
 	}
-	if harm := p.harm.take(); harm != "" {
+	atWork := p.writers || p.harm.othersActive
+	if harm := p.harm.take(atWork); harm != "" {
 		p.share, p.cause = max(p.share/2, p.pace.least), harm
 	} else {
 		p.share = min(p.share*1.1, 1)
 	}
 	share, cause, target := p.share, p.cause, p.lockTime
-	if p.writers || p.harm.othersActive {
+	if atWork {
 		target = min(target, p.pace.lockTime)
 		if p.pace.most < share {
 			share, cause = p.pace.most, limitedByPace

@@ -36,8 +36,9 @@ type harmSigns struct {
 	commit, fastestCommit time.Duration
 }
 
-// take names the harm that there is evidence of, or is empty. A wait for our locks counts once.
-func (h *harmSigns) take() string {
+// take names the harm that there is evidence of, or is empty. A wait for our locks counts once,
+// and slow commits count only while there is an application for them to harm.
+func (h *harmSigns) take(atWork bool) string {
 	blocked := h.blocked
 	switch h.blocked = false; {
 	case blocked:
@@ -48,7 +49,7 @@ func (h *harmSigns) take() string {
 		return "sessions waiting for WAL"
 	case h.onDisk > manyWaiting:
 		return "sessions waiting for the disk"
-	case h.commit > max(slowCommit, 4*h.fastestCommit):
+	case atWork && h.commit > max(slowCommit, 4*h.fastestCommit):
 		return "slow commits on the source"
 	}
 	return ""

@@ -45,6 +45,7 @@ func TestPaceFollowsHarm(t *testing.T) {
 		"sessions wait for WAL":                {"", true, sees(0, 4, 0), 50 * ms, 350 * ms, "sessions waiting for WAL"},
 		"sessions wait for the disk":           {"", true, sees(0, 0, 4), 50 * ms, 350 * ms, "sessions waiting for the disk"},
 		"commits slow down":                    {"", true, slowCommits, 50 * ms, 350 * ms, "slow commits on the source"},
+		"but nobody else commits":              {"", false, slowCommits, 100 * ms, 0, ""},
 		"commits were always slow":             {"", true, func(p *Pacer) { p.committed(80 * ms) }, 50 * ms, 0, ""},
 		"a standby lags":                       {"", false, func(p *Pacer) { p.harm.standbyLags = true }, 100 * ms, 700 * ms, limitedByStandby},
 	} {

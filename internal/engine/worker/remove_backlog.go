@@ -33,7 +33,7 @@ func (r *remover) watchBacklog(ctx context.Context) (stop func()) {
 		var last *backlog
 		for wait := firstBacklogLook; retry.Sleep(ctx, wait) == nil; {
 			began := time.Now()
-			if removal := r.planned.Load(); removal != nil {
+			if removal := r.planned.Load(); removal != nil && !r.endsSoon(removal) {
 				last = r.lookAtBacklog(ctx, removal, last)
 			}
 			// A look at a large backlog takes from the removal itself, so those come seldom.
@@ -44,6 +44,17 @@ func (r *remover) watchBacklog(ctx context.Context) (stop func()) {
 		cancel()
 		<-stopped
 	}
+}
+
+// endsSoon reports whether nothing holds the removal back, and at its rate so far the whole of it
+// takes under a minute. A look would then only slow it.
+func (r *remover) endsSoon(removal *retention.Removal) bool {
+	e := r.snapshot()
+	if e.Rows == 0 || e.StartedAt == nil || e.FallingBehind || removal.Pace.LimitedBy() != "" {
+		return false
+	}
+	ran := time.Since(*e.StartedAt)
+	return ran.Seconds()*float64(e.Total)/float64(e.Rows) < lastBacklogLook.Seconds()
 }
 
 // lookAtBacklog compares the backlog with the last one. A look that fails is skipped.
