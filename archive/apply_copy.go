@@ -58,7 +58,7 @@ func (r *run) copyRows(ctx context.Context, changes []change.Change) error {
 			return err
 		}
 	}
-	out, row, encode := r.copying, make(change.Row, len(r.active)), appendTextRow
+	out, row, encode := r.copying, make(change.Row, len(r.active)), pg.AppendCopyText
 	if r.binary {
 		encode = appendBinaryRow
 	}
@@ -93,31 +93,10 @@ func (r *run) startCopy(ctx context.Context, relation *change.Relation) error {
 	return nil
 }
 
-func appendBinaryRow(out []byte, row change.Row) []byte {
+func appendBinaryRow(out []byte, row [][]byte) []byte {
 	out = binary.BigEndian.AppendUint16(out, uint16(len(row))) // At most 1,600 columns.
 	for _, value := range row {
 		out = appendValue(out, value)
 	}
 	return out
-}
-
-var textEscapes = [256]byte{'\\': '\\', '\n': 'n', '\r': 'r', '\t': 't'}
-
-func appendTextRow(out []byte, row change.Row) []byte {
-	for i, value := range row {
-		if i > 0 {
-			out = append(out, '\t')
-		}
-		if value == nil {
-			out = append(out, `\N`...)
-		}
-		start := 0
-		for at, b := range value {
-			if escape := textEscapes[b]; escape != 0 {
-				out, start = append(append(out, value[start:at]...), '\\', escape), at+1
-			}
-		}
-		out = append(out, value[start:]...)
-	}
-	return append(out, '\n')
 }

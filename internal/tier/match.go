@@ -211,12 +211,7 @@ func (r *Reader) insert(ctx context.Context, db pg.Querier, target string, colum
 			values[i][row] = all[place]
 		}
 	}
-	insert, args := insertion(target, columns, values)
-	_, err = db.Exec(ctx, insert+" ON CONFLICT DO NOTHING", args...)
-	return err
-}
-
-func insertion(target string, columns []model.Column, values [][][]byte) (string, []any) {
 	relation, args := Relation(columns, values, nil)
-	return fmt.Sprintf(`INSERT INTO %s (%s) SELECT %[2]s FROM %s t`, target, pg.Names("", columns), relation), args
+	_, err = db.Exec(ctx, fmt.Sprintf(`INSERT INTO %s (%s) SELECT %[2]s FROM %s t ON CONFLICT DO NOTHING`, target, pg.Names("", columns), relation), args...)
+	return err
 }

@@ -2,14 +2,15 @@ package tier
 
 import (
 	"bufio"
-	"encoding/binary"
-	"errors"
+	"context"
 	"fmt"
 	"io"
 	"os"
 
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/klauspost/compress/s2"
 
+	"github.com/pgstow/pgstow/internal/pg"
 	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
@@ -28,29 +29,28 @@ func discardTempFile(f *os.File) {
 	_ = os.Remove(f.Name())
 }
 
-// spool keeps groups of rows on local disk until they are read back. Writing it costs a fraction of what Parquet does.
+// spool keeps rows on local disk, as the input of a COPY. Writing it costs a fraction of what Parquet does.
 type spool struct {
-	file    *os.File
-	out     *s2.Writer
-	columns int
-	// groups has the rows and the bytes of each group, and taken stands for all of the rows.
-	groups []struct{ rows, bytes int }
-	taken  digester
+	file *os.File
+	out  *s2.Writer
+	// taken stands for all of the rows.
+	taken digester
 }
 
-func newSpool(columns int) (*spool, error) {
+func newSpool() (*spool, error) {
 	f, err := newTempFile()
 	if err != nil {
 		return nil, err
 	}
-	return &spool{file: f, out: s2.NewWriter(f, s2.WriterConcurrency(1)), columns: columns}, nil
+	return &spool{file: f, out: s2.NewWriter(f, s2.WriterConcurrency(1))}, nil
 }
 
 func (s *spool) discard() { discardTempFile(s.file) }
 
-// add appends, as one group, the rows at some places of values that are given column by column.
+// add appends the rows at some places of values that are given column by column.
 func (s *spool) add(values [][][]byte, places []int32) error {
-	row, bytes := make(parquetfile.Row, len(values)), 0
+	var line []byte
+	row := make(parquetfile.Row, len(values))
 	for _, place := range places {
 		for column := range row {
 			row[column] = values[column][place]
@@ -58,54 +58,22 @@ func (s *spool) add(values [][][]byte, places []int32) error {
 		if err := s.taken.add(row); err != nil {
 			return err
 		}
-		n, err := s.out.Write(s.taken.spelled)
-		if bytes += n; err != nil {
+		line = pg.AppendCopyText(line[:0], row)
+		if _, err := s.out.Write(line); err != nil {
 			return fmt.Errorf("set tiered rows aside in TMPDIR: %w", err)
 		}
 	}
-	s.groups = append(s.groups, struct{ rows, bytes int }{len(places), bytes})
 	return nil
 }
 
-// each reads the groups back, column by column.
-func (s *spool) each(visit func(values [][][]byte) error) error {
+// copyInto sends the rows to a table that has just their columns.
+func (s *spool) copyInto(ctx context.Context, conn *pgconn.PgConn, table string) error {
 	if err := s.out.Flush(); err != nil {
 		return fmt.Errorf("set tiered rows aside in TMPDIR: %w", err)
 	}
 	if _, err := s.file.Seek(0, io.SeekStart); err != nil {
 		return err
 	}
-	in := s2.NewReader(bufio.NewReader(s.file))
-	for _, group := range s.groups {
-		spelled := make([]byte, group.bytes)
-		if _, err := io.ReadFull(in, spelled); err != nil {
-			return fmt.Errorf("read back the tiered rows that were set aside: %w", err)
-		}
-		values, err := unspell(spelled, group.rows, s.columns)
-		if err != nil {
-			return err
-		}
-		if err := visit(values); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// unspell reads rows as digester.add spells them.
-func unspell(spelled []byte, rows, columns int) ([][][]byte, error) {
-	values := make([][][]byte, columns)
-	for column := range values {
-		values[column] = make([][]byte, rows)
-	}
-	for i := range rows * columns {
-		length, n := binary.Uvarint(spelled)
-		if n <= 0 || length > uint64(len(spelled)-n+1) {
-			return nil, errors.New("the tiered rows that were set aside in TMPDIR are damaged")
-		}
-		if spelled = spelled[n:]; length > 0 {
-			values[i%columns][i/columns], spelled = spelled[:length-1], spelled[length-1:]
-		}
-	}
-	return values, nil
+	_, err := conn.CopyFrom(ctx, s2.NewReader(bufio.NewReader(s.file)), "COPY "+table+" FROM STDIN")
+	return err
 }

@@ -21,7 +21,7 @@ func (k Keeper) Untier(ctx context.Context, where model.Condition) error {
 // untierFile sets the rows aside on local disk, so that the transaction that takes them in does not wait for the store.
 func (k Keeper) untierFile(ctx context.Context, m Match, f file) error {
 	columns := storedColumns(k.Table)
-	aside, err := newSpool(len(columns))
+	aside, err := newSpool()
 	if err != nil {
 		return err
 	}
@@ -51,16 +51,11 @@ func (k Keeper) giveToCold(ctx context.Context, tx pgx.Tx, aside *spool, archive
 	if err != nil {
 		return err
 	}
-	var inserted digester
-	columns := storedColumns(k.Table)
-	err = aside.each(func(values [][][]byte) error {
-		insert, args := insertion(k.Table.Cold(), columns, values)
-		return EachRow(ctx, tx, insert+" RETURNING "+pg.Names("", columns), args, inserted.add)
-	})
+	inserted, err := k.insertSpool(ctx, tx, aside)
 	if err != nil {
 		return fmt.Errorf("bring tiered rows of %s back to the archive: %w", k.Table.Name, err)
 	}
-	if err := k.confirm(ctx, tx, inserted.digest, aside.taken.digest); err != nil {
+	if err := k.confirm(ctx, tx, inserted, aside.taken.digest); err != nil {
 		return err
 	}
 	_, err = tx.Exec(ctx, `UPDATE pgstow.partitions SET entered = entered + $3 WHERE table_id = $1 AND starts <= $2 AND $2 < ends`,
@@ -69,6 +64,21 @@ func (k Keeper) giveToCold(ctx context.Context, tx pgx.Tx, aside *spool, archive
 		return err
 	}
 	return fillPages()
+}
+
+// insertSpool goes by way of a temporary table, since COPY is the fastest way in but cannot return what it stored.
+func (k Keeper) insertSpool(ctx context.Context, tx pgx.Tx, aside *spool) (digest, error) {
+	const staged = "pg_temp._stow_untiered"
+	names := pg.Names("", storedColumns(k.Table))
+	if _, err := tx.Exec(ctx, fmt.Sprintf("CREATE TEMP TABLE %s ON COMMIT DROP AS SELECT %s FROM %s WITH NO DATA", staged, names, k.Table.Cold())); err != nil {
+		return digest{}, err
+	}
+	if err := aside.copyInto(ctx, tx.Conn().PgConn(), staged); err != nil {
+		return digest{}, err
+	}
+	var inserted digester
+	err := EachRow(ctx, tx, fmt.Sprintf("INSERT INTO %s (%s) TABLE %s RETURNING %[2]s", k.Table.Cold(), names, staged), nil, inserted.add)
+	return inserted.digest, err
 }
 
 // manyRows is where leaveRoom begins to pay.

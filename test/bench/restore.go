@@ -13,7 +13,7 @@ const restoredRows = 200_000
 func init() {
 	register(Case{Name: "restore", Lines: []Line{
 		{Work: "Restoring 200,000 tiered rows, beside removing them", Measure: Rate, Of: tieredRestore,
-			Beside: []Side{integerKey.removal(restoredRows)}, Target: AtLeast(1.0 / 3)},
+			Beside: []Side{integerKey.removal(restoredRows)}, Target: AtLeast(0.334)},
 	}})
 }
 
