@@ -66,7 +66,7 @@ func (s *spool) add(values [][][]byte, places []int32) error {
 	return nil
 }
 
-// copyInto sends the rows to a table that has just their columns.
+// copyInto sends the rows to a table, which is followed by a list of their columns if it has others.
 func (s *spool) copyInto(ctx context.Context, conn *pgconn.PgConn, table string) error {
 	if err := s.out.Flush(); err != nil {
 		return fmt.Errorf("set tiered rows aside in TMPDIR: %w", err)

@@ -113,6 +113,22 @@ func TestRowsMoveByDayAndComeBackIdentical(t *testing.T) {
 	expectTidy(t, a, 0)
 }
 
+func TestAwkwardTextComesBackBesideRowsThatStayed(t *testing.T) {
+	t.Parallel()
+	for _, rows := range []int{12, 12_000} { // Few rows and many take different ways.
+		a := tiertest.New(t, nil, "id int PRIMARY KEY, body text")
+		a.Add(day(1), fmt.Sprintf(`SELECT g, (ARRAY[E'a\tb', E'\r\n', '\.', '\N', '', NULL])[1 + g %% 6] FROM generate_series(1, %d) g`, rows))
+		a.Add(day(3), `VALUES (0, 'stays')`)
+		cold := `SELECT md5(string_agg(c::text, '' ORDER BY _stow_id)) FROM ` + a.Table.Cold() + ` c`
+		stored := a.Value(cold)
+		a.Tier(day(2))
+		a.Expect(`SELECT count(*) FROM app.events`, "1")
+		a.Must(a.Untier(t.Context(), model.Condition{SQL: "true"}))
+		a.Expect(cold, stored)
+		expectTidy(t, a, 0)
+	}
+}
+
 func TestAThousandColumns(t *testing.T) {
 	t.Parallel()
 	columns := "id int PRIMARY KEY"

@@ -9,6 +9,7 @@ import (
 
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
+	"github.com/pgstow/pgstow/internal/tier/parquetfile"
 )
 
 // Untier moves the tiered rows that meet a condition back to the cold table, as they were. That is
@@ -47,57 +48,59 @@ func (k Keeper) giveToCold(ctx context.Context, tx pgx.Tx, aside *spool, archive
 	if _, err := tx.Exec(ctx, `SELECT pgstow.open_partition($1, $2)`, k.Table.ID, archivedAt); err != nil {
 		return err
 	}
-	fillPages, err := k.leaveRoom(ctx, tx, archivedAt, aside.taken.rows)
-	if err != nil {
-		return err
+	var (
+		inserted digester
+		err      error
+	)
+	if aside.taken.rows < manyRows {
+		err = k.insertFew(ctx, tx, aside, inserted.add)
+	} else {
+		err = k.insertMany(ctx, tx, aside, archivedAt, inserted.add)
 	}
-	inserted, err := k.insertSpool(ctx, tx, aside)
 	if err != nil {
 		return fmt.Errorf("bring tiered rows of %s back to the archive: %w", k.Table.Name, err)
 	}
-	if err := k.confirm(ctx, tx, inserted, aside.taken.digest); err != nil {
+	if err := k.confirm(ctx, tx, inserted.digest, aside.taken.digest); err != nil {
 		return err
 	}
 	_, err = tx.Exec(ctx, `UPDATE pgstow.partitions SET entered = entered + $3 WHERE table_id = $1 AND starts <= $2 AND $2 < ends`,
 		k.Table.ID, archivedAt, inserted.rows)
-	if err != nil {
-		return err
-	}
-	return fillPages()
+	return err
 }
 
-// insertSpool goes by way of a temporary table, since COPY is the fastest way in but cannot return what it stored.
-func (k Keeper) insertSpool(ctx context.Context, tx pgx.Tx, aside *spool) (digest, error) {
+// insertFew goes by way of a temporary table, since COPY cannot return what it stored.
+func (k Keeper) insertFew(ctx context.Context, tx pgx.Tx, aside *spool, stored func(parquetfile.Row) error) error {
 	const staged = "pg_temp._stow_untiered"
 	names := pg.Names("", storedColumns(k.Table))
 	if _, err := tx.Exec(ctx, fmt.Sprintf("CREATE TEMP TABLE %s ON COMMIT DROP AS SELECT %s FROM %s WITH NO DATA", staged, names, k.Table.Cold())); err != nil {
-		return digest{}, err
-	}
-	if err := aside.copyInto(ctx, tx.Conn().PgConn(), staged); err != nil {
-		return digest{}, err
-	}
-	var inserted digester
-	err := EachRow(ctx, tx, fmt.Sprintf("INSERT INTO %s (%s) TABLE %s RETURNING %[2]s", k.Table.Cold(), names, staged), nil, inserted.add)
-	return inserted.digest, err
-}
-
-// manyRows is where leaveRoom begins to pay.
-const manyRows = 10_000
-
-// leaveRoom makes a transaction fill the pages of a cold partition by half, until it calls fillPages. Hiding a restored
-// row then writes its new version beside the old one, and touches no index, which halves the cost.
-func (k Keeper) leaveRoom(ctx context.Context, tx pgx.Tx, archivedAt string, rows int64) (fillPages func() error, err error) {
-	if rows < manyRows {
-		return func() error { return nil }, nil
-	}
-	var partition string
-	err = tx.QueryRow(ctx, `SELECT name FROM pgstow.partitions WHERE table_id = $1 AND starts <= $2 AND $2 < ends`, k.Table.ID, archivedAt).Scan(&partition)
-	if err != nil {
-		return nil, err
-	}
-	alter := func(how string) error {
-		_, err := tx.Exec(ctx, "ALTER TABLE "+partition+" "+how)
 		return err
 	}
-	return func() error { return alter("RESET (fillfactor)") }, alter("SET (fillfactor = 49)")
+	if err := aside.copyInto(ctx, tx.Conn().PgConn(), staged); err != nil {
+		return err
+	}
+	return EachRow(ctx, tx, fmt.Sprintf("INSERT INTO %s (%s) TABLE %s RETURNING %[2]s", k.Table.Cold(), names, staged), nil, stored)
+}
+
+// manyRows is where insertMany begins to pay.
+const manyRows = 10_000
+
+// insertMany copies straight into the cold table, and scans the partition to read the rows back. It fills pages only by
+// half: hiding a restored row then writes its new version beside the old one, and touches no index, which halves the cost.
+func (k Keeper) insertMany(ctx context.Context, tx pgx.Tx, aside *spool, archivedAt string, stored func(parquetfile.Row) error) error {
+	var partition string
+	err := tx.QueryRow(ctx, `SELECT name FROM pgstow.partitions WHERE table_id = $1 AND starts <= $2 AND $2 < ends`, k.Table.ID, archivedAt).Scan(&partition)
+	if err != nil {
+		return err
+	}
+	if _, err := tx.Exec(ctx, "ALTER TABLE "+partition+" SET (fillfactor = 49)"); err != nil {
+		return err
+	}
+	names := pg.Names("", storedColumns(k.Table))
+	if err := aside.copyInto(ctx, tx.Conn().PgConn(), k.Table.Cold()+" ("+names+")"); err != nil {
+		return err
+	}
+	if _, err := tx.Exec(ctx, "ALTER TABLE "+partition+" RESET (fillfactor)"); err != nil {
+		return err
+	}
+	return EachRow(ctx, tx, fmt.Sprintf("SELECT %s FROM %s WHERE xmin = xid(pg_current_xact_id())", names, partition), nil, stored)
 }
