@@ -61,6 +61,10 @@ func run(ctx context.Context, opts options) error {
 
 	results, failures := results{}, []error{}
 	sides := lab.runnable(lines)
+	// New servers have no WAL files to reuse, which would slow whichever side came first. A failure shows again in the rounds.
+	if len(sides) > 0 {
+		_, _ = lab.try(ctx, sides[0])
+	}
 	for round := range opts.rounds {
 		for _, side := range sides {
 			sample, err := lab.try(ctx, side)
