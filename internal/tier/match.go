@@ -104,8 +104,16 @@ func (m Match) find(ctx context.Context, f file, visit func(*Reader, []int32) er
 	if err != nil {
 		return found, err
 	}
+	choose := m.findInGroup
+	if visit != nil && f.Rows >= manyRows {
+		if all, err := m.whole(ctx, f); err != nil {
+			return found, err
+		} else if all {
+			choose = allInGroup
+		}
+	}
 	for i := range r.file.Groups {
-		places, err := m.findInGroup(ctx, r, i)
+		places, err := choose(ctx, r, i)
 		if err != nil {
 			return found, err
 		}
@@ -118,6 +126,17 @@ func (m Match) find(ctx context.Context, f file, visit func(*Reader, []int32) er
 		found.places[i], found.rows = places, found.rows+int64(len(places))
 	}
 	return found, nil
+}
+
+func allInGroup(_ context.Context, r *Reader, group int) ([]int32, error) {
+	if err := r.Load(group); err != nil {
+		return nil, err
+	}
+	places := make([]int32, r.Rows())
+	for i := range places {
+		places[i] = int32(i)
+	}
+	return places, nil
 }
 
 func (m Match) findInGroup(ctx context.Context, r *Reader, group int) ([]int32, error) {

@@ -1,11 +1,13 @@
 package tier
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 
 	"github.com/jackc/pgx/v5"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/pgstow/pgstow/internal/core/model"
 	"github.com/pgstow/pgstow/internal/pg"
@@ -27,16 +29,22 @@ func (k Keeper) untierFile(ctx context.Context, m Match, f file) error {
 		return err
 	}
 	defer aside.discard()
-	var archivedAt string
+	var (
+		archivedAt string
+		// spooling writes one group while the next is decoded.
+		spooling errgroup.Group
+	)
+	spooling.SetLimit(1)
 	found, err := m.find(ctx, f, func(r *Reader, places []int32) error {
 		values, err := r.Read(columns)
 		if err != nil {
 			return err
 		}
 		archivedAt = string(values[slices.IndexFunc(columns, func(c model.Column) bool { return c.ID == ArchivedAt.ID })][places[0]])
-		return aside.add(values, places)
+		spooling.Go(func() error { return aside.add(values, places) })
+		return nil
 	})
-	if err != nil || found.rows == 0 {
+	if err := cmp.Or(err, spooling.Wait()); err != nil || found.rows == 0 {
 		return err
 	}
 	return k.without(ctx, f, found, func(tx pgx.Tx) error { return k.giveToCold(ctx, tx, aside, archivedAt) })
@@ -81,7 +89,7 @@ func (k Keeper) insertFew(ctx context.Context, tx pgx.Tx, aside *spool, stored f
 	return EachRow(ctx, tx, fmt.Sprintf("INSERT INTO %s (%s) TABLE %s RETURNING %[2]s", k.Table.Cold(), names, staged), nil, stored)
 }
 
-// manyRows is where insertMany begins to pay.
+// manyRows is where the ways for rows in bulk begin to pay.
 const manyRows = 10_000
 
 // insertMany copies straight into the cold table, and scans the partition to read the rows back. It fills pages only by
