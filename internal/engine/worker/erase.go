@@ -277,13 +277,17 @@ func (r *eraser) leave(left model.Left) {
 
 func (r *eraser) describeLeft() string {
 	return strings.Join(pg.Each(r.cert.Left, func(l model.Left) string {
+		stay, live := fmt.Sprintf("%d matching rows of %s stay", l.Rows, l.Table), "they are live: delete them"
+		if l.Rows == 1 {
+			stay, live = fmt.Sprintf("1 matching row of %s stays", l.Table), "it is live: delete it"
+		}
 		if l.Why == model.LeftLive {
-			return fmt.Sprintf("%d matching rows of %s stay because they are live: delete them on the source, then erase again", l.Rows, l.Table)
+			return fmt.Sprintf("%s because %s on the source, then erase again", stay, live)
 		}
 		if model.CheckLabel(l.Hold) == nil {
 			l.Hold = "the legal hold " + l.Hold
 		}
-		return fmt.Sprintf("%d matching rows of %s stay because of %s", l.Rows, l.Table, l.Hold)
+		return stay + " because of " + l.Hold
 	}), "; ")
 }
 

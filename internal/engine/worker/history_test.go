@@ -260,7 +260,7 @@ func TestAnErasureSaysWhatItTookAndWhatItLeft(t *testing.T) {
 	c.do("rows=0")
 	c.src.Exec(`DELETE FROM items WHERE id = 51; DELETE FROM reviews WHERE id = 2`)
 	c.hold("recall", "items", "sku = 'sku40'")
-	for _, e := range c.do("rows=4 blocked=8 held: 1 matching rows of orders .* live.*; 1 matching rows of items stay because of the legal hold recall",
+	for _, e := range c.do("rows=4 blocked=8 held: 1 matching row of orders .* live.*; 1 matching row of items stays because of the legal hold recall",
 		dry(erasure("orders", "customer IN ('ann', 'bob')")), erasure("orders", "customer IN ('ann', 'bob')")) {
 		c.matches(fmt.Sprint(e.Certificate.Erased), `{items cold 1}`)
 		c.matches(fmt.Sprint(e.Certificate.Erased), `{orders parquet 2}`)

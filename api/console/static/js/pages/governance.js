@@ -81,7 +81,7 @@ function places({ erased, left }) {
     table(erased ?? [], "No history matches.", [
       ["Table", (one) => one.table], ["Place", (one) => one.place.replaceAll("_", " ")], ["Count", (one) => count(one.count), "number"],
     ]),
-    left?.map((one) => notice("warn", `${rowCount(one.rows)} of ${one.table} stay: `, one.hold ? `held by ${one.hold}.` : "still live on the source.")),
+    left?.map((one) => notice("warn", `Left in ${one.table}: ${rowCount(one.rows)}, `, one.hold ? `held by ${one.hold}.` : "still live on the source.")),
   ];
 }
 
