@@ -20,6 +20,7 @@ const (
 	// A batch is sized to hold its locks for idleLockTime while the application is not at work, and never for less than leastLockTime.
 	idleLockTime  = 100 * time.Millisecond
 	leastLockTime = 5 * time.Millisecond
+	longestRest   = 2 * time.Second
 	// busyCommits is the rate of others' writing transactions, a second, from which the application counts as at work.
 	busyCommits = 10
 	// lagInterval is how often standbys are looked at.
@@ -34,7 +35,8 @@ type pace struct {
 }
 
 var paces = map[string]pace{
-	model.PaceGentle:   {lockTime: leastLockTime, most: 1.0 / 16, least: 1.0 / 64},
+	// Every batch costs the source a few milliseconds whatever its size, so few larger ones disturb less than many small ones.
+	model.PaceGentle:   {lockTime: 15 * time.Millisecond, most: 1.0 / 64, least: 1.0 / 128},
 	model.PaceBalanced: {lockTime: 50 * time.Millisecond, most: 1, least: 1.0 / 8},
 	model.PaceFull:     {lockTime: idleLockTime, most: 1, least: 1},
 }
@@ -191,7 +193,7 @@ func (p *Pacer) adjust(rows int, locked time.Duration) (rest time.Duration, caus
 	if fitting := int(float64(rows) * float64(target) / float64(max(locked, time.Millisecond))); rows >= p.rows/2 || fitting > p.rows {
 		p.rows = min(max(fitting, minBatchRows), 3*p.rows, maxBatchRows)
 	}
-	return min(time.Duration(float64(locked)*(1/share-1)), time.Second), cause
+	return min(time.Duration(float64(locked)*(1/share-1)), longestRest), cause
 }
 
 func (p *Pacer) wait(ctx context.Context, cause string, d time.Duration) error {

@@ -39,7 +39,7 @@ func TestPaceFollowsHarm(t *testing.T) {
 		"an idle source is all free":           {"", false, sees(0, 0, 0), 100 * ms, 0, ""},
 		"even at a gentle pace":                {model.PaceGentle, false, sees(0, 0, 0), 100 * ms, 0, ""},
 		"presence alone costs no rest":         {"", true, sees(0, 1, 1), 50 * ms, 0, ""},
-		"unless the pace is gentle":            {model.PaceGentle, true, sees(0, 0, 0), 5 * ms, 75 * ms, limitedByPace},
+		"unless the pace is gentle":            {model.PaceGentle, true, sees(0, 0, 0), 15 * ms, 945 * ms, limitedByPace},
 		"sessions wait for our locks":          {"", true, sees(1, 0, 0), 5 * ms, 35 * ms, "sessions waiting for its locks"},
 		"at full pace that only cuts the size": {model.PaceFull, true, sees(1, 0, 0), 5 * ms, 0, ""},
 		"sessions wait for WAL":                {"", true, sees(0, 4, 0), 50 * ms, 350 * ms, "sessions waiting for WAL"},
