@@ -267,6 +267,7 @@ func (r *run) closeOurs(changes []change.Change) {
 	}
 	if restores := change.Ours(changes, change.Insert); len(restores) > 0 {
 		r.queue(anyPlan)
+		// In the order of their ids, the rows are updated page by page.
 		r.queue(fmt.Sprintf(`
 			WITH delivered AS (DELETE FROM pgstow.restoring WHERE %s RETURNING row_id)
 			UPDATE %s SET _stow_hidden = true FROM (SELECT row_id FROM delivered ORDER BY 1) AS in_order

@@ -103,7 +103,7 @@ func BatchRows(ctx context.Context, db pg.Querier, t Table, xid uint64) (all []r
 	return all, err
 }
 
-// batchRowsAmong lists those rows of a keyless table's open batches that are among some. It reads the others without copying them.
+// batchRowsAmong lists the rows of a keyless table's open batches that a bag also has. It skips the others without copying them.
 func batchRowsAmong(ctx context.Context, db pg.Querier, t Table, among rowset.Bag) (found []rowset.Row, err error) {
 	rows, _ := db.Query(ctx, `SELECT rows FROM pgstow.batches WHERE table_id = $1`, rawResults, t.ID)
 	defer rows.Close()

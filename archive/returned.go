@@ -23,9 +23,9 @@ func (tx *Tx) hideReturned(ctx context.Context, t Table, d difference) error {
 	return tx.hideTwins(ctx, t, fmt.Sprintf("(%s)", d.missing), "EXISTS (SELECT FROM "+t.Cold()+")")
 }
 
-// hideCopiesSQL hides, among the cold rows that meet a condition, the latest copies of some rows. The query back
-// yields each row's digest, how many copies to hide, and a time before which they were archived.
-func (t Table) hideCopiesSQL(back, where string) string {
+// hideCopiesSQL hides the latest copies of returned rows, among the cold rows that meet a condition. returned is a query
+// with three columns: a row's digest, how many copies to hide, and the time before which they must have been archived.
+func (t Table) hideCopiesSQL(returned, where string) string {
 	return fmt.Sprintf(`
 		WITH back (digest, copies, before) AS MATERIALIZED (%[1]s),
 		twins AS (
@@ -35,7 +35,7 @@ func (t Table) hideCopiesSQL(back, where string) string {
 		)
 		UPDATE %[3]s SET _stow_hidden = true
 		WHERE EXISTS (SELECT FROM %[3]s) AND EXISTS (SELECT FROM twins) AND _stow_id IN (SELECT _stow_id FROM twins WHERE n <= copies)`,
-		back, rowset.Archive.Digest("", t.Shape.Active()), t.Cold(), where)
+		returned, rowset.Archive.Digest("", t.Shape.Active()), t.Cold(), where)
 }
 
 // keyDigest digests what tells a table's rows apart.
@@ -81,8 +81,8 @@ func (w *Writer) HideTieredReturns(ctx context.Context, t Table, untier func(whe
 		return err
 	}
 	return t.failed("hide the returned rows of", w.Do(ctx, func(tx *Tx) error {
-		back := "SELECT r.digest, sum(r.copies), max(r.noted_at) FROM " + noted + " GROUP BY 1"
-		return tx.run(ctx, t.hideCopiesSQL(back, candidates), "DELETE FROM "+noted)
+		returned := "SELECT r.digest, sum(r.copies), max(r.noted_at) FROM " + noted + " GROUP BY 1"
+		return tx.run(ctx, t.hideCopiesSQL(returned, candidates), "DELETE FROM "+noted)
 	}))
 }
 

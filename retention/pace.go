@@ -20,7 +20,8 @@ const (
 	// A batch is sized to hold its locks for idleLockTime while the application is not at work, and never for less than leastLockTime.
 	idleLockTime  = 100 * time.Millisecond
 	leastLockTime = 5 * time.Millisecond
-	longestRest   = 2 * time.Second
+	// longestRest bounds the pause after a batch.
+	longestRest = 2 * time.Second
 	// busyCommits is the rate of others' writing transactions, a second, from which the application counts as at work.
 	busyCommits = 10
 	// lagInterval is how often standbys are looked at.

@@ -128,6 +128,7 @@ func (m Match) find(ctx context.Context, f file, visit func(*Reader, []int32) er
 	return found, nil
 }
 
+// allInGroup loads a group and lists all of its places, for a file in which every row is known to match.
 func allInGroup(_ context.Context, r *Reader, group int) ([]int32, error) {
 	if err := r.Load(group); err != nil {
 		return nil, err

@@ -33,7 +33,7 @@ func discardTempFile(f *os.File) {
 type spool struct {
 	file *os.File
 	out  *s2.Writer
-	// taken stands for all of the rows.
+	// taken is the digest of the rows that were added.
 	taken digester
 }
 
@@ -66,14 +66,14 @@ func (s *spool) add(values [][][]byte, places []int32) error {
 	return nil
 }
 
-// copyInto sends the rows to a table, which is followed by a list of their columns if it has others.
-func (s *spool) copyInto(ctx context.Context, conn *pgconn.PgConn, table string) error {
+// copyInto sends the rows to a table. columns is the SQL list of the columns that they fill.
+func (s *spool) copyInto(ctx context.Context, conn *pgconn.PgConn, table, columns string) error {
 	if err := s.out.Flush(); err != nil {
 		return fmt.Errorf("set tiered rows aside in TMPDIR: %w", err)
 	}
 	if _, err := s.file.Seek(0, io.SeekStart); err != nil {
 		return err
 	}
-	_, err := conn.CopyFrom(ctx, s2.NewReader(bufio.NewReader(s.file)), "COPY "+table+" FROM STDIN")
+	_, err := conn.CopyFrom(ctx, s2.NewReader(bufio.NewReader(s.file)), fmt.Sprintf("COPY %s (%s) FROM STDIN", table, columns))
 	return err
 }

@@ -83,13 +83,13 @@ func (k Keeper) insertFew(ctx context.Context, tx pgx.Tx, aside *spool, stored f
 	if _, err := tx.Exec(ctx, fmt.Sprintf("CREATE TEMP TABLE %s ON COMMIT DROP AS SELECT %s FROM %s WITH NO DATA", staged, names, k.Table.Cold())); err != nil {
 		return err
 	}
-	if err := aside.copyInto(ctx, tx.Conn().PgConn(), staged); err != nil {
+	if err := aside.copyInto(ctx, tx.Conn().PgConn(), staged, names); err != nil {
 		return err
 	}
 	return EachRow(ctx, tx, fmt.Sprintf("INSERT INTO %s (%s) TABLE %s RETURNING %[2]s", k.Table.Cold(), names, staged), nil, stored)
 }
 
-// manyRows is where the ways for rows in bulk begin to pay.
+// manyRows is the number of rows from which insertMany, and checking whether a whole file matches, save more than they cost.
 const manyRows = 10_000
 
 // insertMany copies straight into the cold table, and scans the partition to read the rows back. It fills pages only by
@@ -104,7 +104,7 @@ func (k Keeper) insertMany(ctx context.Context, tx pgx.Tx, aside *spool, archive
 		return err
 	}
 	names := pg.Names("", storedColumns(k.Table))
-	if err := aside.copyInto(ctx, tx.Conn().PgConn(), k.Table.Cold()+" ("+names+")"); err != nil {
+	if err := aside.copyInto(ctx, tx.Conn().PgConn(), k.Table.Cold(), names); err != nil {
 		return err
 	}
 	if _, err := tx.Exec(ctx, "ALTER TABLE "+partition+" RESET (fillfactor)"); err != nil {

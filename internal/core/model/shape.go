@@ -40,7 +40,8 @@ type Column struct {
 	// AddedAfter is the highest _stow_id that the cold table had given out when the column was added,
 	// or -1 if it had given out none. It is zero for a first column, and where it is not known.
 	AddedAfter int64 `json:"added_after,omitempty"`
-	// RewrittenAfter is the same for the last migration that changed the column's values in place, or zero.
+	// RewrittenAfter is the highest _stow_id that had been given out when a migration last changed the
+	// column's values in place. It is zero if none has.
 	RewrittenAfter int64 `json:"rewritten_after,omitempty"`
 }
 

@@ -36,7 +36,7 @@ func (r *remover) watchBacklog(ctx context.Context) (stop func()) {
 			if removal := r.planned.Load(); removal != nil && !r.endsSoon(removal) {
 				last = r.lookAtBacklog(ctx, removal, last)
 			}
-			// A look at a large backlog takes from the removal itself, so those come seldom.
+			// Counting a large backlog slows the removal, so the longer a look took, the later the next one comes.
 			wait = min(max(wait*3/2, 50*time.Since(began)), lastBacklogLook)
 		}
 	}()

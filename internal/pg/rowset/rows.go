@@ -122,7 +122,7 @@ func Decode(data []byte) (rows []Row, err error) {
 
 var errDamaged = errors.New("a recorded batch is damaged, or was written by a later pgstow")
 
-// EachEncoded visits the rows that Encode packed. The id is only lent.
+// EachEncoded visits the rows that Encode packed. The id is a slice of data, not a copy.
 func EachEncoded(data []byte, visit func(id []byte, digest Digest)) error {
 	if len(data) == 0 || data[0] != encodingVersion {
 		return errDamaged
