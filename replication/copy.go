@@ -83,6 +83,11 @@ func copyList(columns []model.Column) string {
 
 // Pipe sends a query's rows in binary COPY format to load, holding only a buffer of them.
 func Pipe(ctx context.Context, conn *pgconn.PgConn, query string, load func(io.Reader) error) error {
+	return pipe(ctx, conn, query, func(out io.Writer) io.Writer { return out }, load)
+}
+
+// pipe is Pipe by way of a filter, to which each of the server's messages is written by itself.
+func pipe(ctx context.Context, conn *pgconn.PgConn, query string, filter func(out io.Writer) io.Writer, load func(io.Reader) error) error {
 	reader, writer := io.Pipe()
 	// A backend that is waiting to send ignores a cancel request, and would keep its locks for as long as load is slow.
 	socket := conn.Conn()
@@ -93,7 +98,7 @@ func Pipe(ctx context.Context, conn *pgconn.PgConn, query string, load func(io.R
 	sent := make(chan error, 1)
 	go func() {
 		buffered := bufio.NewWriterSize(writer, 256<<10)
-		_, err := conn.CopyTo(ctx, buffered, "COPY ("+query+") TO STDOUT (FORMAT binary)")
+		_, err := conn.CopyTo(ctx, filter(buffered), "COPY ("+query+") TO STDOUT (FORMAT binary)")
 		err = cmp.Or(err, buffered.Flush())
 		writer.CloseWithError(err)
 		sent <- err

@@ -1,13 +1,12 @@
 package replication
 
 import (
-	"bufio"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
-	"slices"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
@@ -35,26 +34,23 @@ func CopyWithDigests(ctx context.Context, conn *pgconn.PgConn, t *catalog.Table,
 	if d.fields > mostFields {
 		return Pipe(ctx, conn, fmt.Sprintf("SELECT %s, %s FROM %s AS t", copyList(columns), rowset.Source.Digest("t.", columns), t.From()), load)
 	}
-	return Pipe(ctx, conn, fmt.Sprintf("SELECT %s FROM %s AS t", list, t.From()), func(rows io.Reader) error {
-		d.in = bufio.NewReaderSize(rows, 256<<10)
-		return load(d)
-	})
+	return pipe(ctx, conn, fmt.Sprintf("SELECT %s FROM %s AS t", list, t.From()), func(out io.Writer) io.Writer {
+		d.out = out
+		return d
+	}, load)
 }
 
-// digester reads rows in binary COPY format, and passes on their first columns followed by a digest.
+// digester takes rows in binary COPY format, and passes on their first columns followed by a digest.
 type digester struct {
-	in *bufio.Reader
+	out io.Writer
 	// A row comes with so many fields: the columns, then the printed form of each whose binary form may vary.
 	columns, fields int
 	hashed          []hashedField
 
-	// out[sent:] is ready to be read.
-	out          []byte
-	sent         int
-	begun, ended bool
-	// record and starts are scratch space for one row.
-	record []byte
-	starts []int
+	begun bool
+	// row, record and starts are scratch space.
+	row, record []byte
+	starts      []int
 }
 
 // hashedField is the field that stands for a column in the digest, and the type that record_send gives it.
@@ -63,63 +59,43 @@ type hashedField struct {
 	oid   uint32
 }
 
-func (d *digester) Read(p []byte) (int, error) {
-	if d.sent == len(d.out) {
-		d.out, d.sent = d.out[:0], 0
-		for !d.ended && len(d.out) < len(p) {
-			if err := d.next(); err != nil {
-				return 0, fmt.Errorf("read a copied row: %w", err)
-			}
-		}
-	}
-	if len(d.out) == 0 && d.ended {
-		return 0, io.EOF
-	}
-	n := copy(p, d.out[d.sent:])
-	d.sent += n
-	return n, nil
-}
+var errNotOneRow = errors.New("a message of the source's COPY is not one whole row")
 
-// pass appends the next n bytes to out, and returns them.
-func (d *digester) pass(n int) ([]byte, error) {
-	start := len(d.out)
-	d.out = slices.Grow(d.out, n)[:start+n]
-	_, err := io.ReadFull(d.in, d.out[start:])
-	return d.out[start:], err
-}
-
-// next passes on the header, one row, or the trailer.
-func (d *digester) next() error {
-	if !d.begun {
-		const headerBytes = 19
-		d.begun = true
-		_, err := d.pass(headerBytes)
-		return err
+// Write takes one of the server's messages, each of which is a row or the trailer. The first starts with the header.
+func (d *digester) Write(message []byte) (int, error) {
+	const headerBytes, trailer = 19, "\xff\xff"
+	row := message
+	if d.row = d.row[:0]; !d.begun && len(row) >= headerBytes {
+		d.begun, d.row, row = true, append(d.row, row[:headerBytes]...), row[headerBytes:]
 	}
-	count, err := d.pass(2)
-	if err != nil {
-		return err
+	if string(row) == trailer {
+		return d.out.Write(message)
 	}
-	if d.ended = count[0] == 0xff; d.ended {
-		return nil
-	}
-	binary.BigEndian.PutUint16(count, uint16(d.columns+1)) // At most 1,600 columns.
-	d.starts = append(d.starts[:0], len(d.out))
-	for range d.fields {
-		length, err := d.pass(4)
-		if err != nil {
-			return err
-		}
-		if _, err := d.pass(max(int(int32(binary.BigEndian.Uint32(length))), 0)); err != nil { // NULL has the length -1.
-			return err
-		}
-		d.starts = append(d.starts, len(d.out))
+	if !d.findFields(row) {
+		return 0, errNotOneRow
 	}
 	d.record = binary.BigEndian.AppendUint32(d.record[:0], uint32(d.columns))
 	for _, h := range d.hashed {
-		d.record = append(binary.BigEndian.AppendUint32(d.record, h.oid), d.out[d.starts[h.field]:d.starts[h.field+1]]...)
+		d.record = append(binary.BigEndian.AppendUint32(d.record, h.oid), row[d.starts[h.field]:d.starts[h.field+1]]...)
 	}
 	digest := sha256.Sum256(d.record)
-	d.out = append(binary.BigEndian.AppendUint32(d.out[:d.starts[d.columns]], sha256.Size), digest[:]...)
-	return nil
+	d.row = binary.BigEndian.AppendUint16(d.row, uint16(d.columns+1)) // At most 1,600 columns.
+	d.row = append(d.row, row[d.starts[0]:d.starts[d.columns]]...)
+	d.row = append(binary.BigEndian.AppendUint32(d.row, sha256.Size), digest[:]...)
+	_, err := d.out.Write(d.row)
+	return len(message), err
+}
+
+// findFields notes where each of a row's fields starts, and where the last ends. It reports whether they make up the row.
+func (d *digester) findFields(row []byte) bool {
+	at := 2 // The count of fields comes first.
+	d.starts = append(d.starts[:0], at)
+	for range d.fields {
+		if at+4 > len(row) {
+			return false
+		}
+		at += 4 + max(int(int32(binary.BigEndian.Uint32(row[at:]))), 0) // NULL has the length -1.
+		d.starts = append(d.starts, at)
+	}
+	return at == len(row)
 }
