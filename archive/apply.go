@@ -143,7 +143,22 @@ func (r *run) apply(ctx context.Context, changes []change.Change, fromBacklog bo
 	if r.queueRemovals(changes) {
 		return nil
 	}
-	return r.collapse(ctx, changes)
+	// On a busy source the application's changes come between pgstow's removals, which keep their fast path all the same.
+	for len(changes) > 0 {
+		before, removal, after := change.CutRemoval(changes, removalWorthwhile)
+		if len(before) > 0 {
+			if err := r.collapse(ctx, before); err != nil {
+				return err
+			}
+		}
+		if len(removal) > 0 && !r.queueRemovals(removal) {
+			if err := r.collapse(ctx, removal); err != nil {
+				return err
+			}
+		}
+		changes = after
+	}
+	return nil
 }
 
 func (r *run) collapse(ctx context.Context, changes []change.Change) error {

@@ -14,6 +14,9 @@ import (
 	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
+// removalWorthwhile is the number of deletes from which a removal repays statements of its own.
+const removalWorthwhile = 200
+
 // queueRemovals is the fast path for a run of nothing but pgstow's own deletes: one statement a transaction, with no
 // collapsing. It reports false, with nothing done, for other runs, and for keys of several columns, which gain nothing by it.
 func (r *run) queueRemovals(changes []change.Change) bool {

@@ -238,6 +238,39 @@ func TestBinaryValuesAreAppliedAsTheyCome(t *testing.T) {
 	r.db.Expect(`SELECT _stow_state, v, min(id), count(*) FROM app.t1 GROUP BY 1, 2 ORDER BY 3`, "live|a|1|1\narchived|x|1000|2\nlive|y|1002|1\nlive|x|1003|597")
 }
 
+func TestAnEmptyKeylessTableIsCopied(t *testing.T) {
+	r := newRig(t)
+	r.expect("after the copy", r.mirror(`CREATE TABLE $t (id int)`), "")
+}
+
+// The removed rows are written just before and just after, so the result shows whether the order was kept.
+func TestALargeRemovalKeepsItsPlaceAmongOtherChanges(t *testing.T) {
+	r := newRig(t)
+	var removal []string
+	for id := 1; id <= 300; id++ {
+		removal = append(removal, fmt.Sprintf("remove %d,a", id))
+	}
+	for _, key := range []string{", PRIMARY KEY (id)", ", PRIMARY KEY (v, id)", ""} {
+		for _, apply := range []func(archive.Target, []change.Change) bool{r.stream, r.joined} {
+			table := r.mirror(`CREATE TABLE $t (id int, v text` + key + `); INSERT INTO $t SELECT generate_series(2, 301), 'a'`)
+			var changes []change.Change
+			for n, script := range []string{"insert 1,a", strings.Join(removal, "; "), "insert 2,a; delete 301,a"} {
+				for _, c := range r.changes(table, script) {
+					c.LSN += uint64(n)
+					changes = append(changes, c)
+				}
+			}
+			if before, removal, after := change.CutRemoval(changes, 300); len(before) != 1 || len(removal) != 300 || len(after) != 2 {
+				t.Fatalf("cut into %d, %d and %d changes", len(before), len(removal), len(after))
+			}
+			if !apply(archive.Target{Table: table}, changes) {
+				t.Errorf("%q: the result is not exact", key)
+			}
+			r.db.Expect(`SELECT _stow_state, min(id), max(id), count(*) FROM `+table.View()+` GROUP BY 1 ORDER BY 2`, "archived|1|300|300\nlive|2|2|1\ndeleted|301|301|1")
+		}
+	}
+}
+
 func TestACopiedKeylessRowHasTheDigestThatTheArchiveComputes(t *testing.T) {
 	r := newRig(t)
 	table := r.mirror(`CREATE TYPE mood AS ENUM ('calm'); CREATE DOMAIN code AS varchar(9);

@@ -61,3 +61,18 @@ func Ours(changes []Change, op Op) []int64 {
 	}
 	return xids
 }
+
+// CutRemoval cuts changes around the first transaction that is nothing but pgstow's own deletes, at least so many of them.
+// If there is none, all the changes come before.
+func CutRemoval(changes []Change, least int) (before, removal, after []Change) {
+	for start, end := 0, 0; start < len(changes); start = end {
+		onlyRemoves := true
+		for ; end < len(changes) && changes[end].LSN == changes[start].LSN; end++ {
+			onlyRemoves = onlyRemoves && changes[end].Ours && changes[end].Op == Delete
+		}
+		if onlyRemoves && end-start >= least {
+			return changes[:start], changes[start:end], changes[end:]
+		}
+	}
+	return changes, nil, nil
+}
