@@ -43,7 +43,14 @@ type decoder struct {
 	unchanged bool
 	// template carries what the changes of the current transaction share.
 	template change.Change
+	// removalsAhead is by how many pgstow's own deletes outnumber the other recent changes, up to recentChanges.
+	removalsAhead int
 }
+
+const recentChanges = 50_000
+
+// mostlyRemovals reports whether most of the recent changes were pgstow's own deletes.
+func (d *decoder) mostlyRemovals() bool { return d.removalsAhead > 0 }
 
 var postgresEpoch = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
 
@@ -162,6 +169,11 @@ func (d *decoder) row(op change.Op, body []byte) error {
 	}
 	if op == change.Delete && c.Old == nil || op != change.Delete && c.New == nil {
 		return change.ErrMalformed
+	}
+	if c.Ours && op == change.Delete {
+		d.removalsAhead = min(d.removalsAhead+1, recentChanges)
+	} else {
+		d.removalsAhead = max(d.removalsAhead-1, 0)
 	}
 	return d.out.add(c)
 }

@@ -76,6 +76,25 @@ func TestDecodeSkipsWhatIsAppliedAndKnowsOurMark(t *testing.T) {
 	}
 }
 
+func TestTheDecoderKnowsWhenMostChangesAreRemovals(t *testing.T) {
+	d := newDecoder(&transcript{})
+	deletes := func(prefix string, rows int, want bool) {
+		t.Helper()
+		for _, message := range slices.Concat([]string{begin(d.position), relation, mark(prefix)}, slices.Repeat([]string{"D" + oid + "K" + tuple}, rows), []string{commit(d.position)}) {
+			if err := d.decode([]byte(message)); err != nil {
+				t.Fatal(err)
+			}
+		}
+		if d.mostlyRemovals() != want {
+			t.Errorf("after %d deletes by %s, mostlyRemovals is %t", rows, prefix, !want)
+		}
+	}
+	deletes("another", 100, false)
+	deletes("us", 2*recentChanges, true)
+	deletes("another", 100, true)
+	deletes("another", recentChanges, false)
+}
+
 // Whatever the bytes, the decoder must not panic, nor pass on a tuple that cannot be read.
 func FuzzDecode(f *testing.F) {
 	for _, message := range sample {

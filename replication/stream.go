@@ -87,8 +87,10 @@ func (st *stream) checkSlot(ctx context.Context) (Slot, error) {
 	return slot, nil
 }
 
+// behind reports whether to decode through SQL. A backlog of removals waits for the archive and not for the
+// walsender, so reading its WAL a second time would only take CPU from the source.
 func (st *stream) behind() bool {
-	return !st.inTransaction && !st.unconverted && st.position >= st.walsenderUntil && st.fill.FarBehind(st.position)
+	return !st.inTransaction && !st.unconverted && !st.mostlyRemovals() && st.position >= st.walsenderUntil && st.fill.FarBehind(st.position)
 }
 
 func (st *stream) options() []string {
