@@ -76,7 +76,13 @@ func TestTheLink(t *testing.T) {
 	t.Parallel()
 	server := pgtest.SourceServer(t, pgtest.Settings{"log_statement": "all", "logging_collector": "on", "log_filename": "all.log"})
 	in := install{t: t, source: server.Database(t), archive: pgtest.Archive(t), config: filepath.Join(t.TempDir(), "pgstow.yaml")}
-	in.source.Exec(shop)
+	const hasICU = `SELECT EXISTS (SELECT FROM pg_collation WHERE collname = 'en-x-icu')`
+	if in.source.Value(hasICU) == "t" && in.archive.Value(hasICU) == "t" {
+		in.source.Exec(shop)
+	} else {
+		// On a server that was built without ICU, any collation but the default still shows that the column keeps its own.
+		in.source.Exec(strings.Replace(shop, "en-x-icu", "POSIX", 1))
+	}
 	in.archive.Exec(`CREATE ROLE link_reader LOGIN`)
 	reader, err := url.Parse(in.archive.URL)
 	pgtest.Must(t, err)
