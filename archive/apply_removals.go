@@ -14,7 +14,7 @@ import (
 	"github.com/pgstow/pgstow/internal/pg/rowset"
 )
 
-// removalWorthwhile is the number of deletes from which a removal repays statements of its own.
+// removalWorthwhile is the fewest deletes for which a removal is cut out of a mixed run, to take the fast path.
 const removalWorthwhile = 200
 
 // queueRemovals is the fast path for a run of nothing but pgstow's own deletes: one statement a transaction, with no

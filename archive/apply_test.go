@@ -243,7 +243,7 @@ func TestAnEmptyKeylessTableIsCopied(t *testing.T) {
 	r.expect("after the copy", r.mirror(`CREATE TABLE $t (id int)`), "")
 }
 
-// The removed rows are written just before and just after, so the result shows whether the order was kept.
+// Row 1 is inserted just before it is removed, and row 2 just after, so the result shows whether the order was kept.
 func TestALargeRemovalKeepsItsPlaceAmongOtherChanges(t *testing.T) {
 	r := newRig(t)
 	var removal []string

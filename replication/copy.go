@@ -86,7 +86,7 @@ func Pipe(ctx context.Context, conn *pgconn.PgConn, query string, load func(io.R
 	return pipe(ctx, conn, query, func(out io.Writer) io.Writer { return out }, load)
 }
 
-// pipe is Pipe by way of a filter, to which each of the server's messages is written by itself.
+// pipe is Pipe with a filter in front of load. The filter gets one Write for each of the server's messages.
 func pipe(ctx context.Context, conn *pgconn.PgConn, query string, filter func(out io.Writer) io.Writer, load func(io.Reader) error) error {
 	reader, writer := io.Pipe()
 	// A backend that is waiting to send ignores a cancel request, and would keep its locks for as long as load is slow.

@@ -47,6 +47,7 @@ type digester struct {
 	columns, fields int
 	hashed          []hashedField
 
+	// begun is set once the header has passed.
 	begun bool
 	// row, record and starts are scratch space.
 	row, record []byte

@@ -87,8 +87,8 @@ func (st *stream) checkSlot(ctx context.Context) (Slot, error) {
 	return slot, nil
 }
 
-// behind reports whether to decode through SQL. A backlog of removals waits for the archive and not for the
-// walsender, so reading its WAL a second time would only take CPU from the source.
+// behind reports whether to decode through SQL. It never does for a backlog of removals: the archive is
+// the slow part then, and reading the WAL a second time would only take CPU from the source.
 func (st *stream) behind() bool {
 	return !st.inTransaction && !st.unconverted && !st.mostlyRemovals() && st.position >= st.walsenderUntil && st.fill.FarBehind(st.position)
 }

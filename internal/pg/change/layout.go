@@ -62,8 +62,8 @@ func Ours(changes []Change, op Op) []int64 {
 	return xids
 }
 
-// CutRemoval cuts changes around the first transaction that is nothing but pgstow's own deletes, at least so many of them.
-// If there is none, all the changes come before.
+// CutRemoval cuts changes around the first transaction that holds only pgstow's own deletes, and no fewer than least.
+// If there is none, before has all the changes.
 func CutRemoval(changes []Change, least int) (before, removal, after []Change) {
 	for start, end := 0, 0; start < len(changes); start = end {
 		onlyRemoves := true
