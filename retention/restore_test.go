@@ -166,14 +166,12 @@ func (c restoreCase) policiesIn(i int) (policies []model.Policy) {
 // casesFor allows for servers that were built without ICU. Such a source cannot make a collation that ignores case,
 // and such an archive must refuse to guess at one.
 func casesFor(source, archive *pgtest.DB) []restoreCase {
-	// PostgreSQL 16 and later list the ICU collation "unicode" even without ICU, so this looks for und-x-icu.
-	const hasICU = `SELECT EXISTS (SELECT FROM pg_collation WHERE collname = 'und-x-icu')`
 	cases := slices.Clone(restoreCases)
 	i := slices.IndexFunc(cases, func(c restoreCase) bool { return strings.Contains(c.setup, anyCase) })
-	if source.Value(hasICU) == "f" {
+	if !source.HasICU() {
 		return slices.Delete(cases, i, i+1)
 	}
-	if archive.Value(hasICU) == "f" {
+	if !archive.HasICU() {
 		cases[i].refusal, cases[i].want = "cannot compare k of .* as the source does.*ICU", ""
 	}
 	return cases

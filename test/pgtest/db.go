@@ -101,6 +101,13 @@ func (db *DB) Value(sql string, args ...any) string {
 	return out
 }
 
+// HasICU reports whether the server was built with ICU. PostgreSQL 16 and later list the ICU collation "unicode"
+// even without it, so this looks for one that only ICU provides.
+func (db *DB) HasICU() bool {
+	db.t.Helper()
+	return db.Value(`SELECT EXISTS (SELECT FROM pg_collation WHERE collname = 'und-x-icu')`) == "t"
+}
+
 // Exec runs SQL, and fails the test on an error.
 func (db *DB) Exec(sql string, args ...any) {
 	db.t.Helper()

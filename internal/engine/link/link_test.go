@@ -76,8 +76,7 @@ func TestTheLink(t *testing.T) {
 	t.Parallel()
 	server := pgtest.SourceServer(t, pgtest.Settings{"log_statement": "all", "logging_collector": "on", "log_filename": "all.log"})
 	in := install{t: t, source: server.Database(t), archive: pgtest.Archive(t), config: filepath.Join(t.TempDir(), "pgstow.yaml")}
-	const hasICU = `SELECT EXISTS (SELECT FROM pg_collation WHERE collname = 'en-x-icu')`
-	if in.source.Value(hasICU) == "t" && in.archive.Value(hasICU) == "t" {
+	if in.source.HasICU() && in.archive.HasICU() {
 		in.source.Exec(shop)
 	} else {
 		// On a server that was built without ICU, any collation but the default still shows that the column keeps its own.

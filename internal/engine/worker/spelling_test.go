@@ -16,7 +16,7 @@ func (l *lab) mirrorOnly(tables ...string) {
 
 // createAnycase makes the collation ext.anycase, which ignores case, unless the server was built without ICU.
 func (l *lab) createAnycase() bool {
-	if l.src.Value(`SELECT EXISTS (SELECT FROM pg_collation WHERE collprovider = 'i' AND collname = 'und-x-icu')`) != "t" {
+	if !l.src.HasICU() {
 		return false
 	}
 	l.src.Exec(`CREATE COLLATION ext.anycase (provider = icu, locale = 'und-u-ks-level2', deterministic = false)`)
