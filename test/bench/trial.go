@@ -97,15 +97,17 @@ func (t *Trial) Checkpoint() {
 	t.Archive.Exec("CHECKPOINT")
 }
 
-// Time records the Rate and the WAL of work on that many rows.
+// Time records the Rate, the WAL and the CPU time of work on that many rows.
 func (t *Trial) Time(rows int, work func()) {
 	t.Checkpoint()
 	from := t.Source.Value("SELECT pg_current_wal_insert_lsn()")
+	recordCPU := t.watchCPU(rows)
 	start := time.Now()
 	work()
 	// One synchronous commit flushes all before it, so a side that commits lazily ends as durable as the others.
 	t.Archive.Exec("CREATE TABLE flushed (); DROP TABLE flushed")
 	t.Sample[Rate] = float64(rows) / 1000 / time.Since(start).Seconds()
+	recordCPU()
 	t.Sample[WAL] = t.Source.Number("SELECT pg_current_wal_insert_lsn() - '"+from+"'") / 1e6
 }
 
