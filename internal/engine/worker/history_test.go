@@ -271,8 +271,8 @@ func TestAnErasureSaysWhatItTookAndWhatItLeft(t *testing.T) {
 	c.do("rows=1", erasure("reviews", "id = 2"))
 	c.arc.Expect(`SELECT count(*) FROM pgstow.unlinked`, "0")
 	c.do(`rows=0 failed: .*SQLSTATE 22P02[^']*`, erasure("orders", "customer::int = 1 OR customer = 'cy'"))
-	// Whole words only, since an erasure's random ID can hold the same letters.
-	c.arc.Expect(`SELECT count(*) FROM pgstow.executions e WHERE e::text ~ '\m(bob|cy)\M'`, "0")
+	// The erasure's ID is left out: it is random, and can hold the same letters.
+	c.arc.Expect(`SELECT count(*) FROM pgstow.executions e WHERE (to_jsonb(e) #- '{detail,certificate,id}')::text ~ 'bob|cy'`, "0")
 
 	c.policy("orders", children("items"), func(p *model.Policy) { p.Hold = true })
 	c.do("rows=0 blocked=3 held: .*legal hold of the policy for orders", erasure("orders", "id = 3"))
