@@ -3,16 +3,11 @@ package main
 import (
 	"maps"
 	"os"
-	"path/filepath"
-	"strconv"
-	"strings"
 
 	"github.com/prometheus/procfs"
-
-	"github.com/pgstow/pgstow/internal/sandbox/pgserver"
 )
 
-// CPU time for a million rows. ProgramCPU is that of what a side runs besides the servers.
+// CPU time for a million rows. ProgramCPU is spent outside the servers, by pgstow or its peer.
 const (
 	SourceCPU  Measure = "CPU s on the source"
 	ArchiveCPU Measure = "CPU s on the archive"
@@ -29,7 +24,7 @@ func init() {
 	register(Case{Name: "cpu", Lines: lines})
 }
 
-// watchCPU starts to count CPU time, which Linux alone tells. record adds it to the sample.
+// watchCPU starts to count CPU time, and record adds it to the sample. Only Linux reports it.
 func (t *Trial) watchCPU(rows int) (record func()) {
 	before := t.lab.usedCPU()
 	return func() {
@@ -42,32 +37,24 @@ func (t *Trial) watchCPU(rows int) (record func()) {
 
 // usedCPU is the seconds used so far. It is empty where there is no /proc.
 func (l *lab) usedCPU() Sample {
-	started := descendants(os.Getpid())
-	if len(started) == 0 {
+	tree := steadyTree(os.Getpid())
+	if len(tree) == 0 {
 		return nil
 	}
-	source, archive := started.seconds(serverPid(l.source)), started.seconds(serverPid(l.archive))
-	others := started.seconds(os.Getpid()) - started[os.Getpid()].CPUTime()
+	source, archive := tree.seconds(l.source.Pid()), tree.seconds(l.archive.Pid())
+	others := tree.seconds(os.Getpid()) - tree[os.Getpid()].CPUTime()
 	return Sample{SourceCPU: source, ArchiveCPU: archive, ProgramCPU: others - source - archive}
-}
-
-// serverPid is the first line of a server's pid file, or 0 if the server has stopped.
-func serverPid(server *pgserver.Server) int {
-	text, _ := os.ReadFile(filepath.Join(server.DataDir(), "postmaster.pid"))
-	first, _, _ := strings.Cut(string(text), "\n")
-	pid, _ := strconv.Atoi(first)
-	return pid
 }
 
 // processes is what /proc says of each process, by its id.
 type processes map[int]procfs.ProcStat
 
-// descendants reads a process and all below it. One that ends during a reading may be counted twice or
-// not at all, so this reads until it finds the same processes twice running.
-func descendants(root int) processes {
-	last := readDescendants(root)
+// steadyTree reads a process and all below it. One that ends during a reading may be counted twice or
+// not at all, so this repeats until two readings in a row find the same processes.
+func steadyTree(root int) processes {
+	last := readTree(root)
 	for {
-		next := readDescendants(root)
+		next := readTree(root)
 		if maps.EqualFunc(last, next, func(_, _ procfs.ProcStat) bool { return true }) {
 			return next
 		}
@@ -75,7 +62,7 @@ func descendants(root int) processes {
 	}
 }
 
-func readDescendants(root int) processes {
+func readTree(root int) processes {
 	listed, _ := procfs.AllProcs() // Only Linux has them.
 	all := processes{}
 	for _, process := range listed {

@@ -113,6 +113,14 @@ func (s *Server) Configure(settings Settings) error {
 // DataDir is the server's data directory.
 func (s *Server) DataDir() string { return filepath.Join(s.scratch.Dir, "data") }
 
+// Pid is the id of the server's main process, or 0 while it is stopped.
+func (s *Server) Pid() int {
+	if s.process == nil {
+		return 0
+	}
+	return s.process.Pid
+}
+
 // Addr is the server's host and port.
 func (s *Server) Addr() string { return net.JoinHostPort("127.0.0.1", strconv.Itoa(s.Port)) }
 
